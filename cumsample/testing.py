@@ -21,6 +21,7 @@ from scipy import stats
 
 from .backend import Backend, candidate_backends
 from .base.arrays import Bits, Floats, Floats32
+from .base.moments import all_patterns as all_patterns
 from .base.moments import walsh_hadamard
 from .base.subsets import all_subsets
 from .domain import domain_of
@@ -33,11 +34,6 @@ from .source import CumulantSource
 from .table import CumulantTable, cumulants
 
 SIGNIFICANCE = 1e-4
-
-
-def all_patterns(n_bits: int) -> Bits:
-    """Every shot of `n_bits`; row r holds the binary digits of r, lowest first."""
-    return (np.arange(1 << n_bits)[:, None] >> np.arange(n_bits) & 1).astype(np.uint8)
 
 
 def frequency_p_value(bits: Bits, probabilities: Floats) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from cumsample.base.arrays import Bits, Floats
 from cumsample.base.moments import members
 from cumsample.check import Figure
+from cumsample.checking.figures import IMPOSSIBLE
 
 from .parities import mean_spins
 from .shots import Rows
@@ -14,6 +15,8 @@ from .trials import Study
 
 # The shares of the shots whose tails are compared. One may be off by about a factor of 1.5.
 _TAILS, _TAIL_TOLERANCE = (0.02, 0.005, 0.001, 0.0002), 0.4
+# A group's total is nearly fixed, so shots that stray from it count as impossible ones do.
+_GROUP_TAIL_FLOOR = IMPOSSIBLE
 # Of the share of one total: absolute, and relative.
 _TOTAL_TOLERANCE = 0.02, 0.05
 _EXACT_TOLERANCE, _NOISY_TOLERANCE = 0.005, 0.03
@@ -48,12 +51,15 @@ def total_figures(histogram: Floats, drawn: Bits, bits: Sequence[int]) -> list[F
     sizes = len(drawn), float(histogram.sum())
     expected = histogram / sizes[1]
     found = np.bincount(Rows(drawn).ones(bits), minlength=len(expected)) / len(drawn)
-    where = "" if len(bits) == drawn.shape[1] else f" on {_listed(bits)}"
+    where, floor = "", 0.0
+    if len(bits) < drawn.shape[1]:
+        where, floor = f" on {_listed(bits)}", _GROUP_TAIL_FLOOR
     tails = []
     for least in np.unique(np.searchsorted(expected.cumsum(), 1 - np.array(_TAILS))):
         name = f"share of shots with {least} or more ones{where}"
         share = expected[least:].sum()
-        tails.append(_share(name, found[least:].sum(), share, _TAIL_TOLERANCE * share, sizes))
+        tolerance = max(_TAIL_TOLERANCE * share, floor)
+        tails.append(_share(name, found[least:].sum(), share, tolerance, sizes))
     totals = []
     for total in np.argsort(-abs(found - expected), kind="stable")[:3]:
         name = f"share of shots with {total} ones{where}"
@@ -86,6 +92,5 @@ def tie_figures(study: Study, drawn: Bits) -> list[Figure]:
         total_figures(histogram, drawn, bits)
         for bits, histogram in zip(study.groups, study.histograms, strict=True)
     )
-    # A group's total is nearly fixed, so its far tail is a few stray shots and no burst.
-    others = worst([figures[-1] for figures in groups])
+    others = worst([figure for figures in groups for figure in figures])
     return whole + others + worst(list(parity_figures(study, drawn).values()))

@@ -9,12 +9,18 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import InputError
-from .arrays import Floats, Indices
+from .arrays import Bits, Floats, Indices
 
 
 def members(mask: int) -> list[int]:
     """The positions of the ones in `mask`."""
     return [position for position in range(mask.bit_length()) if mask >> position & 1]
+
+
+def all_patterns(n_bits: int) -> Bits:
+    """Every shot of `n_bits`; row r holds the binary digits of r, lowest first."""
+    rows = np.arange(1 << n_bits, dtype="<u4").view(np.uint8).reshape(-1, 4)
+    return np.unpackbits(rows, axis=1, count=n_bits, bitorder="little")
 
 
 def submasks(mask: int) -> Indices:

@@ -97,8 +97,10 @@ class Comparison:
             error = np.sqrt(weights**2 @ (variance + abs(expected)) / len(self._outcomes)) / norm
         # Nor does the spread show what a few more rare coincidences would add.
         error = max(error, abs(weights).max() / norm / len(self._outcomes))
-        # Estimates chosen for their size are too large, by this share (Stein's lemma).
-        tolerance = SLOPES[subsets.shape[1]] + noise @ (weights != 0) / norm
+        tolerance = SLOPES[subsets.shape[1]]
+        if slopes.mean() < 1:
+            # Estimates chosen for their size are too large, by this share (Stein's lemma).
+            tolerance += noise @ (weights != 0) / norm
         yield Figure(name, slopes.mean(), 1, self._noise * error, tolerance)
 
     def _variance(self) -> Iterator[Figure]:

@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 
+from ..base.moments import all_patterns
 from ..check import Figure
 from ..drawing.engine import Engine
 from ..method import method_named
@@ -33,8 +34,8 @@ def settled(figures: list[Figure], engine: Engine, reference: Reference) -> list
 
     if not any(map(is_open, figures)):
         return figures
-    patterns = np.arange(1 << model.n_bits)[:, None] >> np.arange(model.n_bits) & 1
-    law = np.exp(engine.log_prob(patterns.astype(np.uint8)))
+    patterns = all_patterns(model.n_bits)
+    law = np.exp(engine.log_prob(patterns))
     law /= law.sum()
     centred = patterns - law @ patterns
     weighted = centred.T * law

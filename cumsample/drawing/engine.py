@@ -10,6 +10,7 @@ import numpy as np
 from ..backend import Backend, candidate_backends
 from ..base import parallel, progress
 from ..base.arrays import Bits, Flags, Floats
+from ..base.moments import all_patterns
 from ..errors import LimitError
 from ..model import Model
 from ..record import Record
@@ -130,8 +131,7 @@ class Engine:
             return logs
         acceptance = selection.acceptance
         if self.model.n_bits <= _MOST_BITS_LISTED:
-            patterns = np.arange(1 << self.model.n_bits)[:, None] >> np.arange(self.model.n_bits)
-            every = (patterns & 1).astype(np.uint8)
+            every = all_patterns(self.model.n_bits)
             acceptance = np.exp(self._unselected_log_prob(every[selection.keeps(every)])).sum()
         return np.where(selection.keeps(shots), logs - np.log(acceptance), -np.inf)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..base.moments import all_patterns
 from ..errors import InputError, LimitError
 from ..sampler import Sampler
 from ..source import CumulantSource
@@ -23,9 +24,7 @@ def exact_distances(source: CumulantSource, sampler: Sampler) -> tuple[float, fl
             f"Exact distances go through all 2^{n_bits} patterns, and this source allows {most} "
             "bits at most. Test shots with `validate` instead."
         )
-    patterns = np.arange(1 << n_bits, dtype="<u4").view(np.uint8).reshape(-1, 4)
-    bits = np.unpackbits(patterns, axis=1, count=n_bits, bitorder="little")
-    drawn = np.exp(sampler.log_prob(bits))
+    drawn = np.exp(sampler.log_prob(all_patterns(n_bits)))
     law = with_shot_noise(source.marginal(range(n_bits)), None, 0).probabilities
     # Rounding in float32 must not make an impossible pattern possible.
     drawn[(law == 0) & (drawn < 1e-7)] = 0

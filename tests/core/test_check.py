@@ -7,8 +7,11 @@ import cumsample
 from cumsample import AccuracyWarning, Model, Record, Sampler
 from cumsample.base.subsets import all_subsets
 from cumsample.check import Figure
+from cumsample.checking import pilot
+from cumsample.checking.reference import Reference
 from cumsample.checking.sums import BATCHES, Sums
 from cumsample.cli.main import main
+from cumsample.domain import Domain
 from cumsample.testing import TabulatedSource, all_patterns
 
 STRONG = TabulatedSource.ising(8, 0.3)
@@ -101,6 +104,20 @@ def test_a_wide_source_is_checked_on_some_of_its_pairs():
             return 0.5 * (rows[:, 0] == rows[:, -1]) * (rows.shape[1] == 2)
 
     assert missed(Sampler(Twins(), "cavity", 1)) == {"pair slope", "correlation of"}
+
+
+def test_estimates_chosen_for_their_size_excuse_only_a_low_slope():
+    class Estimated(Domain):
+        n_shots = 400
+
+    def slope(coupling):
+        engine = Sampler(TabulatedSource.ising(8, coupling), "exact")._engine
+        figures = pilot.check(engine, Reference(Estimated(STRONG)), 4096).figures
+        return next(one for one in figures if one.name == "pair slope")
+
+    low, high = slope(0.2), slope(0.4)
+    assert low.found < 1 < high.found
+    assert low.tolerance > high.tolerance == 0.03
 
 
 def test_models_and_records_keep_the_figures(tmp_path, capsys):

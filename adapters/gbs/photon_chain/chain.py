@@ -110,6 +110,11 @@ class PhotonChainModel(Storable):
         return np.asarray(np.maximum(spread + np.abs(self.means) ** 2 - 1, 0))
 
     @property
+    def places(self) -> Floats:
+        """About how many of the table's places each mode takes, on average."""
+        return self.photons if self.has_counts else self.photons / (1 + self.photons)
+
+    @property
     def scales(self) -> Floats:
         """The usual size of a photon's factor in an amplitude, mode by mode; 1 if there is none."""
         squares = self.photons + np.linalg.norm(self.pairs, axis=1)
@@ -124,9 +129,8 @@ class PhotonChainModel(Storable):
     @functools.cached_property
     def is_sparse(self) -> bool:
         """Whether the table holds only the photons that couplings join to the present mode."""
-        photons = self.photons if self.has_counts else self.photons / (1 + self.photons)
-        total = photons.sum()
-        nearby = photons @ (self.pairs != 0) @ photons
+        places = self.places
+        total, nearby = places.sum(), places @ (self.pairs != 0) @ places
         return bool(nearby < total * min(_FEW_NEIGHBOURS, _SMALL_SHARE * total))
 
     def _uniform_counts(self) -> tuple[int, ...]:

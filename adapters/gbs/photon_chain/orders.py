@@ -96,8 +96,8 @@ def source_loads(source: GaussianSource) -> Floats:
 
 def chain_loads(chain: PhotonChainModel) -> Floats:
     """A cruder estimate, from the model alone."""
-    photons = chain.photons if chain.has_counts else chain.photons / (1 + chain.photons)
-    mean = min(photons.sum(), USUAL_ORDER) if chain.is_sparse else photons.sum()
+    total = chain.places.sum()
+    mean = min(total, USUAL_ORDER) if chain.is_sparse else total
     return load_law(mean, 3 * mean, None if chain.has_counts else chain.n_modes)
 
 

@@ -7,6 +7,7 @@ from device_cases import broken_share, bursts, coins, with_fixed_ones, with_pari
 from cumsample import Sampler
 from cumsample.adapters.empirical import EmpiricalSource
 from cumsample.adapters.empirical.rare import rare_rates
+from cumsample.domain import domain_of
 from cumsample.testing import all_patterns
 
 
@@ -44,6 +45,16 @@ def test_what_no_window_sees_is_kept(case):
     assert not sampler.model.caveats
     assert figure(narrow.sample(50_000, seed=1).bits) != pytest.approx(right, abs=noise)
     assert any("share of shots" in caveat for caveat in narrow.model.caveats)
+
+
+def test_a_burst_in_one_group_is_seen_behind_noisier_bits():
+    shots = np.hstack([with_fixed_ones(10_000, 16, 2, 0), coins(10_000, 60, seed=3)])
+    shots[::100, :16] = coins(100, 16, 0.35, seed=4)
+    domain, drawn = domain_of(EmpiricalSource(shots)), shots.copy()
+    drawn[::100] = shots[1::100]
+    assert not [one for one in domain.figures(shots) if one.missed]
+    (miss,) = (one for one in domain.figures(drawn) if one.missed)
+    assert "or more ones on bits 0, 1" in miss.name and miss.found == 0
 
 
 def test_the_running_count_scores_the_law_that_it_draws():
