@@ -73,8 +73,15 @@ class Check:
 
     @property
     def distance(self) -> float:
-        """The size of all the misses together, by which the closest of several is found."""
-        return sum(math.log1p(miss.gap / max(miss.tolerance, 1e-9)) for miss in self.misses)
+        """The size of all the misses together, by which the closest of several is found.
+
+        Likely misses count too, or a short pilot would flatter a slow method.
+        """
+        return sum(
+            math.log1p(one.gap / max(one.tolerance, 1e-9))
+            for one in self.figures
+            if one.missed or one.gap > one.tolerance + max(one.sigmas - 2, 1) * one.error
+        )
 
     def __bool__(self) -> bool:
         return self.passed

@@ -39,6 +39,9 @@ def _quick_to_prepare(source: CircuitSource, offers: list[Offer]) -> list[Offer]
     windows = _windows(source, of("window"), patience) if local or not of("paths") else []
     spread = profile.degree > _SPARSE and (profile.strength <= _WEAK or profile.depth == 1)
     tables = _tables(source, of("cavity") or of("double-elision"), patience) if spread else []
+    if tables:
+        # Strong ties of one sign make the cavity run away. Elision then comes closer.
+        others = _tables(source, of("single-elision"), patience) + others
     if profile.degree <= _SPARSE:
         quick = [one for one in windows if _window_seconds(source, one.order) <= _QUICK_SECONDS]
         first = [one for one in quick if one.order >= DEFAULT_WINDOW]

@@ -10,7 +10,7 @@ import scipy.sparse
 from cumsample.base.arrays import Array, Bits, Floats, Indices
 
 from .detectors import DetectorBlocks, Detectors
-from .structure import components
+from .structure import halves
 
 _NEVER = 1e-10
 _MOST_PAIRED = 2048
@@ -67,7 +67,4 @@ class QuietShots:
         inside = self._partners[:, self._paired] > 0
         # A tie to any other detector counts as a loop, which no two halves allow.
         inside |= np.diag(self._partners.sum(axis=1) > inside.sum(axis=1))
-        same = np.eye(len(inside), dtype=bool)
-        even, odd = components(np.block([[same, inside], [inside, same]])).reshape(2, -1)
-        firsts = np.unique(even[even < odd])
-        return [(self._paired[even == first], self._paired[odd == first]) for first in firsts]
+        return [(self._paired[one], self._paired[other]) for one, other in halves(inside)]

@@ -74,3 +74,11 @@ def components(reached: Array) -> Indices:
             unseen[new] = False
             rows = np.flatnonzero(columns[new].any(axis=0) & (labels < 0))
     return labels
+
+
+def halves(coupled: Array) -> list[tuple[Indices, Indices]]:
+    """The two sides of each connected part of a graph that is bipartite."""
+    same = np.eye(len(coupled), dtype=bool)
+    even, odd = components(np.block([[same, coupled], [coupled, same]])).reshape(2, -1)
+    firsts = np.unique(even[(even < odd) & coupled.any(axis=1)])
+    return [(np.flatnonzero(even == first), np.flatnonzero(odd == first)) for first in firsts]

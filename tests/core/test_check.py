@@ -6,7 +6,7 @@ import pytest
 import cumsample
 from cumsample import AccuracyWarning, Model, Record, Sampler
 from cumsample.base.subsets import all_subsets
-from cumsample.check import Figure
+from cumsample.check import Check, Figure
 from cumsample.checking import pilot
 from cumsample.checking.reference import Reference
 from cumsample.checking.sums import BATCHES, Sums
@@ -39,6 +39,13 @@ def test_a_miss_is_beyond_both_its_tolerance_and_the_noise():
     assert Figure("x", 1.1, 1, 0.01, 0.05).missed
     assert not Figure("x", 1.04, 1, 0.001, 0.05).missed
     assert not Figure("x", 1.1, 1, 0.04, 0.05).missed
+
+
+def test_a_short_pilot_does_not_make_a_method_the_closest():
+    sure = Check(10**5, [Figure("x", 1.1, 1, 0.001, 0.03)])
+    likely = Check(1000, [Figure("x", 1.3, 1, 0.09, 0.03)])
+    noise = Check(1000, [Figure("x", 1.1, 1, 0.09, 0.03)])
+    assert likely.passed and likely.distance > sure.distance > noise.distance == 0
 
 
 def test_right_shots_pass_with_honest_errors():

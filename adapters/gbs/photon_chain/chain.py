@@ -156,26 +156,6 @@ class PhotonChainModel(Storable):
                 shots, detectors = shots[more], detectors[more]
         return outcomes
 
-    def restore_parities(self, outcomes: Bits, clipped: Flags, uniforms: Floats32) -> None:
-        """Where retiring broke an even total, double or drop a random photon, at even odds.
-
-        That changes no mean, and no moment of distinct detectors. Drawing such shots again would
-        thin out the bright ones.
-        """
-        suspects = np.flatnonzero(clipped)
-        for part in range(uniforms.shape[1] if len(suspects) else 0):
-            detectors = np.flatnonzero(self.even_parts == part)
-            sums = outcomes[np.ix_(suspects, detectors)].cumsum(axis=1, dtype=np.int32)
-            odd = sums[:, -1] % 2 == 1
-            shots, sums = suspects[odd], sums[odd]
-            photon, doubled = np.divmod((2.0 * sums[:, -1] * uniforms[shots, part]).astype(int), 2)
-            # A shot that filled its table must not pass for one that did not.
-            doubled |= sums[:, -1] == self.order + 1
-            at = shots, detectors[(sums <= photon[:, None]).sum(axis=1)]
-            outcomes[at] = np.where(
-                outcomes[at] == OVERFLOW, OVERFLOW, outcomes[at] + 2 * doubled - 1
-            )
-
 
 def standard_normals(uniforms: Array) -> Array:
     """Box and Muller's normals, in the precision of the uniforms."""

@@ -12,6 +12,7 @@ from cumsample.kernel import Kernel
 from cumsample.model import Model
 
 from .chain import DAMPING, LEAST_FIELD, OVERFLOW, PHASE_GRID, PhotonChainModel, standard_normals
+from .twins import Twins
 
 
 def make_kernel(model: Model) -> Kernel:
@@ -87,6 +88,7 @@ class _ReferenceKernel(Kernel):
     def __init__(self, chain: PhotonChainModel) -> None:
         self._chain, self._scales, self._ahead = chain, chain.scales, chain.ahead
         self._damping = DAMPING * (np.abs(chain.pairs) ** 2).sum(axis=1)
+        self._twins = Twins(chain)
 
     def draw(self, uniforms: Floats32) -> tuple[Bits, Flags]:
         chain, shots = self._chain, len(uniforms)
@@ -121,7 +123,7 @@ class _ReferenceKernel(Kernel):
                 self._retire_oldest(g, table, rows, n)
                 clipped[rows] = True
         stored = np.minimum(outcomes, OVERFLOW).astype(np.uint8)
-        chain.restore_parities(stored, clipped, parities)
+        self._twins.mend(stored, clipped, parities)
         return stored, clipped
 
     @staticmethod

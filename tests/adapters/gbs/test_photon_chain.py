@@ -165,6 +165,21 @@ def test_full_tables_keep_the_rates_and_the_pairs(resolving):
     assert (totals % 2).any() != resolving
 
 
+@pytest.mark.parametrize("backend", ["numpy", "numba"])
+def test_counts_of_a_bipartite_graph_stay_balanced(backend):
+    edges = nx.bipartite.random_graph(5, 8, 0.8, seed=1)
+    sides = np.where(np.arange(13) < 5, 1, -1)
+    source = GaussianSource.from_graph(edges, mean_photons=5, resolving=True)
+    counts, clipped = draw(source, 4, 20_000, backend)
+    assert clipped.mean() > 0.2 and not (counts @ sides).any()
+    means = source.outcome_cumulants(np.arange(13)[:, None])
+    assert counts.mean(axis=0) == pytest.approx(means, rel=0.05)
+    assert pair_slope(source, counts) == pytest.approx(1, abs=0.06)
+    edges.add_edge(0, 1)
+    counts, _ = draw(GaussianSource.from_graph(edges, mean_photons=5, resolving=True), 4, 2000)
+    assert (counts @ sides).any() and not (counts @ sides % 2).any()
+
+
 def test_shots_that_fit_the_table_are_exact_even_where_most_do_not():
     cov, means = random_state(6, 3, transmission=1)
     law, ones = walrus_law(cov, 0.6 * means).probabilities, all_patterns(6).sum(axis=1)

@@ -12,6 +12,7 @@ from cumsample.kernel import Kernel
 from cumsample.model import Model
 
 from ..chain import DAMPING, PhotonChainModel, standard_normals
+from ..twins import Twins
 from .matchings import SLOT, first_factor, programs
 from .rows import TILE, TILE_MODES
 from .site import Site, new_site
@@ -58,7 +59,7 @@ class ChainKernel(Kernel):
     width = 64
 
     def __init__(self, chain: PhotonChainModel) -> None:
-        self._chain, self._programs = chain, programs(chain.order)
+        self._chain, self._programs, self._twins = chain, programs(chain.order), Twins(chain)
         # A large batch fills the blocks of rare sizes of table; a small one stays in the cache.
         self.shots_per_call = 1024 if chain.order > 10 else 512 if chain.n_modes <= 48 else 256
         scales = chain.scales
@@ -121,5 +122,5 @@ class ChainKernel(Kernel):
             waiting.counts[:] = 0
             memory = tables, waiting, site, rows
             sweep(self._modes, self._programs, *memory, uniforms, outcomes, clipped)
-        chain.restore_parities(outcomes, clipped, parts.parities)
+        self._twins.mend(outcomes, clipped, parts.parities)
         return outcomes, clipped
