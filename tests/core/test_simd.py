@@ -62,7 +62,7 @@ def test_it_compiles_where_no_cache_can_be_written(tmp_path):
         ("generic", "", 8),
         ("skylake-avx512", "", 16),
         ("haswell", "+avx512f", 16),
-        ("znver4", "+avx512f,-avx512f", 8),
+        ("skylake-avx512", "+avx512f,-avx512f", 8),
     ],
 )
 def test_the_width_follows_the_processor_that_numba_is_given(monkeypatch, name, features, lanes):
