@@ -52,4 +52,4 @@ def _resampled(counts: Bits, totals: Indices, offsets: Floats) -> Array:
     """Each row's photons, thinned or repeated at even steps from an offset, to a new total."""
     sums = (counts + ~counts.any(axis=1, keepdims=True)).cumsum(axis=1, dtype=np.int64)
     marks = np.floor(sums * totals[:, None] / sums[:, -1:] + offsets[:, None])
-    return np.minimum(np.diff(marks, prepend=0), OVERFLOW)
+    return np.asarray(np.minimum(np.diff(marks, prepend=0), OVERFLOW))
