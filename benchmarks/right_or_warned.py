@@ -1,7 +1,8 @@
 """Whether `check()` is right, on generated sources small enough that the true law is listed.
 
 `exact` is barred. Each source is sampled by `auto` and by one named method. The true size of a
-miss is worked out here from the sampler's own law, or from 2¹⁹ shots where it has none.
+miss is worked out here from the sampler's own law, or from 2¹⁹ shots where it has none. Their noise
+can pass for a miss, so where they contradict the check, 2²⁵ new shots decide.
 """
 
 import argparse
@@ -26,6 +27,7 @@ NAMED = [("cavity", 2), ("cavity", 3), ("cavity", 4), ("window", 3), ("window", 
 NAMED += [("single-elision", 3), ("field-mixture", 2), ("field-mixture", 3), ("paths", None)]
 NAMED += [("photon-chain", 2), ("mixture", 3)]
 SHOTS = 1 << 19
+CONTRADICTIONS = (("good", True), ("bad", False))
 
 
 def weighted(weights):
@@ -165,11 +167,20 @@ def adapter_misses(source, law):
     return {one.name: one.gap / one.tolerance for one in figures}
 
 
-def law_of(sampler):
+def law_of(sampler, seeds):
+    n = sampler.n_bits
     if METHODS[sampler.method].scores(sampler.model):
-        return np.exp(sampler.log_prob(all_patterns(sampler.n_bits)))
-    patterns = sampler.sample(SHOTS, seed=1).bits @ (1 << np.arange(sampler.n_bits))
-    return np.bincount(patterns, minlength=1 << sampler.n_bits) / SHOTS
+        return np.exp(sampler.log_prob(all_patterns(n)))
+    draws = (sampler.sample(SHOTS, seed=seed).bits @ (1 << np.arange(n)) for seed in seeds)
+    return sum(np.bincount(one, minlength=1 << n) for one in draws) / (SHOTS * len(seeds))
+
+
+def worst_miss(source, truth, law):
+    """Its class, and its name and size in words."""
+    misses = true_misses(truth, law, source.n_bits) | adapter_misses(source, law)
+    worst = max(misses, key=misses.get)
+    size = "good" if misses[worst] <= 1 else "near" if misses[worst] < 2 else "bad"
+    return size, f"{worst} is off by {misses[worst]:.1f} tolerances"
 
 
 def samplers(source, rng):
@@ -186,7 +197,7 @@ def samplers(source, rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sources", type=int, default=330)
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--first", type=int, default=2000, help="the check was tuned below 1000")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     tally = collections.Counter()
@@ -195,17 +206,14 @@ def main():
         source = kind(int(rng.integers(8, 13)), rng)
         truth = source.marginal(range(source.n_bits)).clip(0)
         for sampler in samplers(source, rng):
-            law = law_of(sampler)
-            misses = true_misses(truth, law, source.n_bits) | adapter_misses(source, law)
-            worst, warned = max(misses, key=misses.get), bool(sampler.sample(1000, 0).caveats)
-            size = "good" if misses[worst] <= 1 else "near" if misses[worst] < 2 else "bad"
+            warned = bool(sampler.sample(1000, 0).caveats)
+            size, miss = worst_miss(source, truth, law_of(sampler, [1]))
+            if (size, warned) in CONTRADICTIONS:
+                size, miss = worst_miss(source, truth, law_of(sampler, range(2, 66)))
             tally[size, warned] += 1
-            if (size, warned) in (("good", True), ("bad", False)):
-                print(
-                    f"{seed} {kind.__name__}, {sampler.method} {sampler.order}: {worst} is off by "
-                    f"{misses[worst]:.1f} tolerances. {sampler.check().line()}",
-                    flush=True,
-                )
+            if (size, warned) in CONTRADICTIONS:
+                name = f"{seed} {kind.__name__}, {sampler.method} {sampler.order}"
+                print(f"{name}: {miss}. {sampler.check().line()}", flush=True)
     for size, words in (("good", "within"), ("near", "within twice"), ("bad", "beyond twice")):
         total = tally[size, True] + tally[size, False]
         print(f"{words} the tolerance: {tally[size, True]} of {total} warned")
