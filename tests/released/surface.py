@@ -1,7 +1,4 @@
-"""The public names, arguments and flags of the installed cumsample.
-
-`python surface.py > surface.json` records those of a release.
-"""
+"""The public names, arguments and flags of the installed cumsample."""
 
 import argparse
 import importlib
@@ -11,14 +8,26 @@ import json
 from cumsample.cli.main import COMMANDS, build_parser
 
 MODULES = ["", ".adapters.circuits", ".adapters.empirical", ".adapters.gbs"]
-MODULES += [".adapters.gbs.validation", ".formats", ".statistics", ".validation"]
+MODULES += [".adapters.circuits.noise", ".adapters.gbs.validation"]
+MODULES += [".formats", ".statistics", ".validation"]
+# Names that the manual or a public signature gives, in modules that had no `__all__`.
 LISTED = {
     ".backend": "Backend Kernel ModularBackend",
     ".backends.cupy": "CupyBackend",
+    ".base.store": "Storable",
+    ".check": "Check Figure",
     ".cli.adapter": "Adapter InputPath",
+    ".cli.main": "main",
+    ".domain": "Conserved Domain Figure Part",
+    ".errors": "AccuracyWarning CumsampleError InputError LimitError UnavailableError",
+    ".formats.numbers": "read_numbers",
+    ".kernel": "Kernel",
+    ".method": "EVERY_ORDER METHODS Method Offer register",
     ".methods.field": "GaussianField",
+    ".mixture": "Mixture",
     ".progress": "shown",
-    ".testing": "BackendSuite SourceSuite TabulatedSource all_patterns example_model",
+    ".testing": "BackendSuite MethodSuite SourceSuite TabulatedSource all_patterns example_model",
+    ".version": "__version__",
 }
 
 
@@ -54,7 +63,7 @@ def parsers():
                     waiting += [p for p in action.choices.values() if f" {command}" in p.prog]
 
 
-if __name__ == "__main__":
+def as_json():
     flags = {parser.prog: " ".join(parser._option_string_actions) for parser in parsers()}
     lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in (dict(names()) | flags).items()]
-    print("{\n" + ",\n".join(lines) + "\n}")
+    return "{\n" + ",\n".join(lines) + "\n}\n"

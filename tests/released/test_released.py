@@ -1,4 +1,4 @@
-"""What release 0.1 offered and stored. The files beside this one were made by it."""
+"""What each release offered and stored. The folders beside this file were made by them."""
 
 import json
 import shutil
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cumsample
-from cumsample import Choice, Record, Sampler
+from cumsample import Check, Choice, CumulantTable, Model, Record, Sampler
 from cumsample.adapters.gbs import GaussianSource
 from cumsample.cli.main import main
 from cumsample.formats import read_shots
@@ -18,20 +18,27 @@ from cumsample.validation import Suite, validate
 from . import surface
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "surface.json").read_text("utf-8"))
+SURFACES = {
+    path.parent.name: json.loads(path.read_text("utf-8")) for path in HERE.glob("*/surface.json")
+}
+MODELS = sorted(path.name for path in (HERE / "0.2" / "models").iterdir())
+# Stored models carry the warnings of their checks.
+pytestmark = pytest.mark.filterwarnings("ignore::cumsample.AccuracyWarning")
 
 
-def test_every_name_keeps_its_arguments():
-    now = dict(surface.names())
-    for name in (name for name in RELEASED if name.startswith(".")):
-        (positional, keywords), (positional_now, keywords_now) = RELEASED[name], now[name]
+@pytest.mark.parametrize("release", sorted(SURFACES))
+def test_every_name_keeps_its_arguments(release):
+    now, released = dict(surface.names()), SURFACES[release]
+    for name in (name for name in released if name.startswith(".")):
+        (positional, keywords), (positional_now, keywords_now) = released[name], now[name]
         assert f"{positional_now} ".startswith(f"{positional} ".lstrip()), name
         assert set(keywords.split()) <= {*positional_now.split(), *keywords_now.split()}, name
 
 
-def test_every_flag_and_abbreviation_keeps_its_meaning():
+@pytest.mark.parametrize("release", sorted(SURFACES))
+def test_every_flag_and_abbreviation_keeps_its_meaning(release):
     for parser in surface.parsers():
-        flags = RELEASED.get(parser.prog, "").split()
+        flags = SURFACES[release].get(parser.prog, "").split()
         for flag in flags:
             meant = parser._option_string_actions[flag]
             for start in (flag[:length] for length in range(3, len(flag))):
@@ -44,7 +51,7 @@ def test_every_flag_and_abbreviation_keeps_its_meaning():
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("method", ["cavity", "field-mixture"])
 def test_an_unfinished_run_is_finished(method, tmp_path):
-    shutil.copytree(HERE / "runs", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(HERE / "0.1" / "runs", tmp_path, dirs_exist_ok=True)
     whole, output = tmp_path / f"whole-{method}.b8", tmp_path / f"{method}.b8"
     assert main(f"sample gbs --random 8 -n 2000 -q --resume -o {output}".split()) == 0
     record, before = Record.load(output), Record.load(whole)
@@ -52,6 +59,59 @@ def test_an_unfinished_run_is_finished(method, tmp_path):
     same = (read_shots(output, 8) == read_shots(whole, 8)).all(axis=1)
     assert same[:1000].all()
     assert same.all() or any("kernel" in change for change in record.stream_changes)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["photon-chain-4-counts", "paths"])
+def test_an_unfinished_run_of_a_newer_method_is_finished(name, tmp_path):
+    shutil.copytree(HERE / "0.2" / "runs", tmp_path, dirs_exist_ok=True)
+    output = tmp_path / f"{name}.npy"
+    n_shots = json.loads(Path(f"{output}.partial/run.json").read_bytes())["record"]["n_shots"]
+    sampler = Sampler(Model.load(HERE / "0.2" / "models" / name), backend="numpy")
+    assert sampler.sample_to_file(output, n_shots, resume=True).seed == 1
+    same = (np.load(output) == sampler.sample(n_shots, seed=1).outcomes).all(axis=1)
+    assert same.mean() > 0.99
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_stored_model_gives_the_shots_that_it_gave(name):
+    sampler = Sampler(Model.load(HERE / "0.2" / "models" / name), backend="numpy")
+    with np.load(HERE / "0.2" / "shots.npz") as stored:
+        before = stored[name]
+
+    def equal_fraction(seed):
+        return (sampler.sample(len(before), seed).outcomes == before).all(axis=1).mean()
+
+    # Another processor's rounding may tip a draw.
+    assert equal_fraction(seed=1) >= 0.99
+    assert equal_fraction(seed=2) < 0.7
+    assert sampler.check().figures
+
+
+def test_stored_samples_and_tables_open():
+    record = Record.load(HERE / "0.2" / "samples.b8")
+    assert (record.method, record.ones) == ("cavity", (2, 4))
+    assert Check.from_json(record.check).figures
+    assert set(read_shots(HERE / "0.2" / "samples.b8").sum(axis=1)) == {2, 3, 4}
+    table, source = (
+        CumulantTable.load(HERE / "0.2" / "table"),
+        GaussianSource.random(8, transmission=0.4),
+    )
+    assert table[1, 6, 4] == pytest.approx(source.cumulants([[1, 6, 4]])[0])
+
+
+def test_validation_results_keep_their_fields_and_the_names_of_their_tests():
+    source = GaussianSource.random(8, transmission=0.4)
+    now = json.loads(validate(source, Sampler(source).sample(5000, 1), order=2).to_json())
+
+    def keys(value, above=""):
+        if isinstance(value, list):
+            return set().union(*(keys(item, above) for item in value))
+        if not isinstance(value, dict):
+            return {f"{above}={value}" if above.endswith("/test") else above}
+        return set().union(*(keys(item, f"{above}/{key}") for key, item in value.items()))
+
+    assert keys(json.loads((HERE / "0.2" / "validation.json").read_bytes())) <= keys(now)
 
 
 def test_a_subclass_still_decides_through_its_hooks():
