@@ -19,7 +19,7 @@ from photon_chain import planted
 from threadpoolctl import threadpool_limits
 
 import cumsample
-from cumsample.base.parallel import thread_count
+from cumsample._utils.parallel import thread_count
 
 
 def walrus_clicks(cov):

@@ -13,8 +13,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import cumsample
+from cumsample._utils.parallel import thread_count
 from cumsample.adapters.gbs import GaussianSource
-from cumsample.base.parallel import thread_count
 
 DATA = Path(os.environ.get("CUMSAMPLE_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
 

@@ -109,8 +109,8 @@ def parts(name, method, order, scale):
     """On one thread. Each part is the time saved by leaving it out, and its ceiling is its
     arithmetic at BLAS's best rate.
     """
-    from cumsample.adapters.gbs.field_mixture.cpu.kernel import make_kernel
-    from cumsample.base.uniforms import shot_uniforms
+    from cumsample._utils.uniforms import shot_uniforms
+    from cumsample.adapters.gbs._methods.field_mixture.cpu.kernel import make_kernel
 
     model = STATES[name][0]().model("field-mixture", 2)
     kernel = make_kernel(model)

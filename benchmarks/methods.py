@@ -13,8 +13,8 @@ from common import (
 )
 
 from cumsample import Sampler
+from cumsample._sampling.feasibility import prepared
 from cumsample.domain import domain_of
-from cumsample.planning.costs import prepared
 
 # `vector_width.py` times cavity 2 and 3 and mixture 2, and `elision.py` the elisions.
 CASES = [("field-mixture", 3), ("mixture", 3), ("cavity", 4), ("window", 7)]

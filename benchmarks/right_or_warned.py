@@ -16,11 +16,11 @@ from qiskit import QuantumCircuit
 from scipy.stats import unitary_group
 
 from cumsample import InputError, Sampler
+from cumsample._sampling.request import Request
 from cumsample.adapters.circuits import CircuitSource
 from cumsample.adapters.gbs import GaussianSource
 from cumsample.domain import domain_of
 from cumsample.method import METHODS
-from cumsample.planning.request import Request
 from cumsample.testing import TabulatedSource, all_patterns
 
 NAMED = [("cavity", 2), ("cavity", 3), ("cavity", 4), ("window", 3), ("window", 6)]

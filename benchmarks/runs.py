@@ -16,7 +16,7 @@ import psutil
 from common import jiuzhang, report, shots_per_second, times_in_turn, typical
 
 from cumsample import Sampler
-from cumsample.runs.clients import local_client
+from cumsample._runs.cluster import local_client
 
 
 def label(sampler):

@@ -6,8 +6,8 @@ import numpy as np
 from common import jiuzhang, report, timed, yardstick
 
 import cumsample
+from cumsample._utils.subsets import unrank
 from cumsample.adapters.gbs import GaussianSource
-from cumsample.base.subsets import unrank
 
 
 def table_seconds(source, order, threads=None):

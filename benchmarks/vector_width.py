@@ -14,11 +14,10 @@ import numpy as np
 from common import jiuzhang, report, report_rate, shots_per_second, yardstick
 
 from cumsample import Sampler
+from cumsample._compiling.simd import LANES, LANES_VARIABLE
+from cumsample._sampling.feasibility import prepared
 from cumsample.adapters.gbs import GaussianSource
-from cumsample.compiling.simd import LANES
-from cumsample.compiling.simd_width import LANES_VARIABLE
 from cumsample.domain import domain_of
-from cumsample.planning.costs import prepared
 
 # The method, its order, and the targets in Y for AVX2.
 TIMED = [("cavity", 3, 85, 117), ("mixture", 2, 150, 225), ("cavity", 2)]

@@ -8,20 +8,19 @@ from typing import TYPE_CHECKING, Any
 # A checkout in the working directory must not hide the installed backends and adapters.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
+from ._compat import Choice
+from ._version import __version__
 from .errors import AccuracyWarning, CumsampleError, InputError, LimitError, UnavailableError
-from .released import Choice
-from .version import __version__
 
 if TYPE_CHECKING:
     from .check import Check
     from .domain import Domain
     from .method import Method
-    from .mixture import Mixture
     from .model import Model
     from .record import Record
     from .sampler import Sampler
     from .samples import Samples
-    from .source import CumulantSource
+    from .source import CumulantSource, Mixture
     from .table import CumulantTable, cumulants
 
 __all__ = [
@@ -45,7 +44,12 @@ __all__ = [
     "cumulants",
 ]
 # Each other name is in the module of the same name.
-_HOMES = {"CumulantSource": "source", "CumulantTable": "table", "cumulants": "table"}
+_HOMES = {
+    "CumulantSource": "source",
+    "Mixture": "source",
+    "CumulantTable": "table",
+    "cumulants": "table",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from typing import ClassVar
 
-from .base import plugins
-from .base.checks import one_of
+from ._utils import plugins
+from ._utils.arguments import one_of
 from .errors import InputError, UnavailableError
-from .kernel import Kernel as Kernel
 from .method import METHODS, Method, method_named
+from .method import Kernel as Kernel
 from .model import Model
 
 
@@ -66,8 +66,9 @@ class ModularBackend(Backend):
     def _maker(self, method: Method) -> str | Callable[[Model], Kernel] | None:
         if self.name in method.kernels:
             return method.kernels[self.name]
-        own = f"{type(self).__module__}.{method.kernel_module}"
-        return own if importlib.util.find_spec(own) else None
+        package = type(self).__module__
+        modules = (f"{package}.{prefix}{method.kernel_module}" for prefix in ("_", ""))
+        return next(filter(importlib.util.find_spec, modules), None)
 
 
 def candidate_backends(backend: str | Backend) -> list[Backend]:

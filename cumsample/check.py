@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from .base.checks import sentences
+from ._utils.arguments import sentences
 
 
 def _rounded(value: float) -> float:

@@ -5,14 +5,13 @@ from typing import ClassVar
 
 import attrs
 
-from .base import plugins
-from .base.arrays import Bits, Indices
+from ._selection import Conserved as Conserved
+from ._utils import plugins
+from ._utils.arrays import Bits, Indices
 from .check import Figure as Figure
 from .method import Method, Offer
-from .mixture import Mixture
 from .model import Model
-from .selection import Conserved as Conserved
-from .source import CumulantSource
+from .source import CumulantSource, Mixture
 
 
 @attrs.frozen(eq=False)

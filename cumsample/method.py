@@ -1,4 +1,4 @@
-"""What a sampling method must provide, and where the installed ones are found."""
+"""What draws shots from one model on one backend."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -6,11 +6,44 @@ from typing import ClassVar
 
 import attrs
 
-from .base import parallel, plugins
-from .base.store import Storable
-from .kernel import Kernel
+from ._utils import parallel, plugins
+from ._utils.arrays import Bits, Flags, Floats, Floats32
+from ._utils.store import Storable
+from ._utils.uniforms import shot_uniforms
+from .errors import InputError
 from .model import Model
 from .source import CumulantSource
+
+
+class Kernel(ABC):
+    """A model made ready to run. Several threads call one kernel at the same time.
+
+    Every call gets a whole number of blocks of `width` shots, aligned to the shot index, and at
+    most `shots_per_call` shots. A shot's result must not depend on which others share its call.
+    Bits are in the payload's own order. `concurrency`, if set, replaces the number of threads.
+    """
+
+    width: int = 1
+    shots_per_call: int = 1
+    concurrency: int | None = None
+    #: Raise it when the same model and seed come to give other shots, so that a resume can tell.
+    revision: int = 1
+
+    @abstractmethod
+    def draw(self, uniforms: Floats32) -> tuple[Bits, Flags]:
+        """Shots from shots × `model.n_uniforms` uniforms, and whether each shot clipped.
+
+        The n-th bit drawn is 1 where `uniforms[:, n]` is at least its probability of being 0.
+        """
+
+    def shots(self, seed: int, first: int, count: int, n_uniforms: int) -> tuple[Bits, Flags]:
+        """`draw`, from the seed. A kernel that makes the same uniforms faster may override it."""
+        return self.draw(shot_uniforms(seed, first, count, n_uniforms))
+
+    def log_prob(self, bits: Bits) -> Floats:
+        """The natural log of the probability that `draw` gives each shot."""
+        raise InputError("This backend has no log_prob for this method. Use backend='numba'.")
+
 
 #: What `Offer.carried` is for a method that cuts no order off.
 EVERY_ORDER = 99
@@ -28,12 +61,35 @@ class Offer:
     seconds: float
 
 
+@attrs.frozen
+class Setting:
+    """The keyword of `Sampler` that sets a method's order, in the method's own terms."""
+
+    keyword: str
+    #: The phrase for a value, such as "radius {}".
+    phrase: str
+
+    def order(self, value: int) -> int:
+        """The order that stands for a value of the keyword."""
+        return value
+
+    def value(self, order: int) -> int:
+        """The value of the keyword that an order stands for."""
+        return order
+
+
 class Method(ABC):
     """A way to sample. Register the class in the `cumsample.methods` entry-point group."""
 
     name: ClassVar[str]
     orders: ClassVar[range]
     default_order: ClassVar[int]
+    #: The method's own keyword for its order, if that is not an order of cumulants.
+    setting: ClassVar[Setting | None] = None
+    #: Whether its shots follow the source's distribution exactly, whenever it runs at all.
+    is_exact: ClassVar[bool] = False
+    #: Whether it enumerates every pattern, so that its order is the number of bits.
+    enumerates: ClassVar[bool] = False
     has_log_prob: ClassVar[bool] = True
     draws_counts: ClassVar[bool] = False
     #: Whether it draws from the table of every cumulant to its order.
@@ -51,6 +107,12 @@ class Method(ABC):
     def kernel_module(self) -> str:
         """See `kernels`."""
         return self.name.replace("-", "_")
+
+    def describe(self, order: int) -> str:
+        """The method at an order, in words: "cavity at order 3", or "paths with radius 2"."""
+        if self.setting is not None:
+            return f"{self.name} with {self.setting.phrase.format(self.setting.value(order))}"
+        return self.name if len(self.orders) == 1 else f"{self.name} at order {order}"
 
     def unsuited(self, source: CumulantSource) -> str | None:
         """A sentence on why it cannot sample this source, or None if it can."""

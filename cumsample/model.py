@@ -8,12 +8,12 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .base import plugins, store
-from .base.arrays import Array, Indices
-from .base.checks import number_array, sentences, whole_number
-from .base.files import PathLike
+from ._selection import Selection
+from ._utils import plugins, store
+from ._utils.arguments import number_array, sentences, whole_number
+from ._utils.arrays import Array, Indices
+from ._utils.files import PathLike
 from .errors import InputError
-from .selection import Selection
 
 DEFAULT_FLOOR = 0.02
 

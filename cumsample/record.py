@@ -8,11 +8,11 @@ from typing import Any, get_origin
 
 import attrs
 
-from .base import documents
-from .base.checks import sentences
-from .base.files import PathLike, existing_file
+from ._selection import Given, Ones, checked_given, checked_ones
+from ._utils import json_documents
+from ._utils.arguments import sentences
+from ._utils.files import PathLike, existing_file
 from .errors import InputError
-from .selection import Given, Ones, checked_given, checked_ones
 
 RECORD_SUFFIX = ".record.json"
 _READ_BYTES = 1 << 22
@@ -125,12 +125,12 @@ def file_summary(path: Path, crc32: int | None = None) -> dict[str, int]:
 def write_record(output: Path, record: Record, summary: Mapping[str, int]) -> None:
     """Save a record beside its shots. It holds no time, host or path, so equal runs give equals."""
     derived = {"clipped_share": record.clipped_share, "caveats": record.caveats, "file": summary}
-    documents.write(record_path(output), "record", attrs.asdict(record) | derived)
+    json_documents.write(record_path(output), "record", attrs.asdict(record) | derived)
 
 
 def read_record(path: Path) -> tuple[Record, object]:
     """The record in a file, and the summary of the shots that it was written for."""
-    fields = documents.read(path, "record")
+    fields = json_documents.read(path, "record")
     return record_from(fields, path), fields.get("file")
 
 

@@ -8,25 +8,24 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._sampling import pilot
+from ._sampling.engine import Engine, Piece, merged_changes
+from ._sampling.expected import Reference
+from ._sampling.request import Request
+from ._selection import Selection
+from ._utils import limits, parallel
+from ._utils.arguments import bit_array, whole_number
+from ._utils.arrays import Floats
+from ._utils.files import PathLike
+from ._utils.uniforms import checked_seed
 from .backend import Backend
-from .base import limits, parallel
-from .base.arrays import Floats
-from .base.checks import bit_array, whole_number
-from .base.files import PathLike
-from .base.uniforms import checked_seed
 from .check import Check
-from .checking import pilot
-from .checking.reference import Reference
 from .domain import domain_of
-from .drawing import streams
-from .drawing.engine import Engine, Piece
 from .errors import AccuracyWarning, InputError, LimitError
 from .method import METHODS, seconds_per_shot
 from .model import Model
-from .planning.request import Request
 from .record import Record
 from .samples import Samples
-from .selection import Selection
 from .source import CumulantSource
 
 # A span keeps every thread busy for this many calls, so that little time is lost at its end.
@@ -136,7 +135,7 @@ class Sampler:
                 bound=None,
                 condition=Selection(),
             ).engine()
-        with parallel.using(self.threads):
+        with parallel.using_threads(self.threads):
             return pilot.check(engine, Reference(domain_of(source)), n_shots)
 
     def __repr__(self) -> str:
@@ -210,9 +209,9 @@ class Sampler:
         After any interruption, the same call with `resume=True` finishes the very same file.
         Progress is saved every second, or every `batch_size` shots.
         """
-        from .drawing.cluster import checked_client
-        from .runs.budget import UNKNOWN_CORES
-        from .runs.run import Run
+        from ._runs.budget import UNKNOWN_CORES
+        from ._runs.cluster import checked_client
+        from ._runs.run import Run
 
         run = Run(path, n_shots, seed, resume=resume, overwrite=overwrite, batch_size=batch_size)
         client = None if client is None else checked_client(client)
@@ -281,7 +280,7 @@ class Sampler:
             yield from (piece[at : at + size] for at in range(0, len(piece), size))
 
     def _cluster_pieces(self, client: Any, seed: int, shots: range) -> Iterator[Piece]:
-        from .drawing import cluster
+        from ._runs import cluster
 
         client = cluster.checked_client(client)
         return cluster.pieces(self._engine, client, seed, shots.start, shots.stop)
@@ -293,7 +292,7 @@ class Sampler:
             while len(piece):
                 part, piece = piece[: len(batch) - filled], piece[len(batch) - filled :]
                 batch.put(filled, part)
-                changes = streams.merged(batch.stream_changes, part.stream_changes)
+                changes = merged_changes(batch.stream_changes, part.stream_changes)
                 batch, filled = attrs.evolve(batch, stream_changes=changes), filled + len(part)
                 if filled == len(batch):
                     yield batch

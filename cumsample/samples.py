@@ -8,8 +8,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .base.arrays import Array, Bits
-from .base.files import PathLike, check_output
+from ._utils.arrays import Array, Bits
+from ._utils.files import PathLike, check_output
 from .errors import InputError
 from .formats import to_bit_array, to_counts, write_shots
 from .formats.writing import check_format

@@ -1,15 +1,18 @@
-"""What a distribution must tell about itself in order to be sampled."""
+"""A source that is a mixture over a hidden variable."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from math import comb
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .base import progress
-from .base.arrays import Array, Floats, Indices
-from .base.hashing import digest
-from .base.moments import (
+from . import progress
+from ._compat import Choice as Choice
+from ._compat import ReleasedHooks
+from ._utils.arrays import Array, Floats, Floats32, Indices, digest
+from ._utils.moments import (
     by_mask,
     cumulants_from_moments,
     members,
@@ -17,10 +20,30 @@ from .base.moments import (
     one_value_each,
     walsh_hadamard,
 )
-from .base.subsets import checked_subsets, rank, subset_chunks
+from ._utils.store import Storable
+from ._utils.subsets import checked_subsets, rank, subset_chunks
 from .errors import InputError
-from .released import Choice as Choice
-from .released import ReleasedHooks
+
+SHOTS_PER_FILL = 16
+
+
+class Mixture(Storable, ABC):
+    """Each shot draws `n_hidden` standard normals, then its bits from the component they pick.
+
+    The mixture carries correlations of every order, so the components need only low ones.
+    """
+
+    n_hidden: int
+    #: Whether `fill_cumulants` also takes `simd.LANES` shots, whose cumulants stay in the cache.
+    fills_lanes: ClassVar[bool] = False
+
+    @abstractmethod
+    def fill_cumulants(self, hidden: Floats32, arrays: Sequence[Floats32]) -> None:
+        """Write each shot's spin cumulants of order d into `arrays[d - 1]`.
+
+        `hidden` is `n_hidden` × shots, and each array is subsets × shots, in table order. There
+        are `SHOTS_PER_FILL` shots. Several threads call this at once.
+        """
 
 
 class CumulantSource(ReleasedHooks):
@@ -88,7 +111,7 @@ class CumulantSource(ReleasedHooks):
     def fill_table(self, arrays: Sequence[Array]) -> None:
         """Write every cumulant of order d into `arrays[d - 1]`, in table order. They start at 0."""
         moments: list[Floats] = []
-        with progress.bar(sum(map(len, arrays)), "cumulants") as advance:
+        with progress.progress_bar(sum(map(len, arrays)), "cumulants") as advance:
             for size, array in enumerate(arrays, start=1):
                 # Higher orders look these up; the highest is never needed again.
                 keep = size < len(arrays) and not self.overrides("cumulants")

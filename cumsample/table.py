@@ -8,12 +8,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .base import limits, parallel, store
-from .base.arrays import Array, Floats
-from .base.checks import number_array, sentences, whole_number
-from .base.files import PathLike
-from .base.hashing import digest
-from .base.subsets import checked_subsets, descending, rank, subset_chunks
+from ._utils import limits, parallel, store
+from ._utils.arguments import number_array, sentences, whole_number
+from ._utils.arrays import Array, Floats, digest
+from ._utils.files import PathLike
+from ._utils.subsets import checked_subsets, descending, rank, subset_chunks
 from .errors import InputError
 from .source import CumulantSource
 
@@ -185,6 +184,6 @@ def cumulants(
     job = f"A table of {n_bits:,} bits to order {order}"
     limits.require_memory(table_bytes(n_bits, order, dtype), job, lower_order)
     arrays = [np.zeros(count, kind) for count, kind in zip(counts, types, strict=True)]
-    with parallel.using(threads):
+    with parallel.using_threads(threads):
         source.fill_table(arrays[:n_bits])
     return CumulantTable(arrays, source.fingerprint(), source.caveats)

@@ -19,18 +19,17 @@ import pytest
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from ._sampling.feasibility import prepared
+from ._utils.arrays import Bits, Floats, Floats32
+from ._utils.moments import all_patterns as all_patterns
+from ._utils.moments import walsh_hadamard
+from ._utils.subsets import all_subsets
 from .backend import Backend, candidate_backends
-from .base.arrays import Bits, Floats, Floats32
-from .base.moments import all_patterns as all_patterns
-from .base.moments import walsh_hadamard
-from .base.subsets import all_subsets
 from .domain import domain_of
 from .method import METHODS, Method, method_named
-from .mixture import Mixture
 from .model import Model
-from .planning.costs import prepared
 from .sampler import Sampler
-from .source import CumulantSource
+from .source import CumulantSource, Mixture
 from .table import CumulantTable, cumulants
 
 SIGNIFICANCE = 1e-4

@@ -5,7 +5,7 @@ import numpy as np
 
 from cumsample import Model
 from cumsample.adapters.gbs import GaussianSource
-from cumsample.adapters.gbs.field_mixture.from_state import gaussian_field
+from cumsample.adapters.gbs._methods.field_mixture.from_state import gaussian_field
 from cumsample.backend import candidate_backends
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from cumsample import CumulantTable, Mixture, Sampler
 from cumsample.backend import Backend
 from cumsample.backends.numpy import NumpyBackend
-from cumsample.kernel import Kernel
+from cumsample.method import Kernel
 
 COMMAND = [sys.executable, "-m", "cumsample"]
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parent), "OPENBLAS_NUM_THREADS": "1"}

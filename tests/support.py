@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from cumsample._sampling.feasibility import prepared
 from cumsample.domain import domain_of
-from cumsample.planning.costs import prepared
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

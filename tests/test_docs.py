@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import cumsample
-from cumsample.base import plugins
+from cumsample._utils import plugins
 from cumsample.cli.main import COMMANDS, build_parser
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cumsample.base import plugins
+from cumsample.toolkit import require_extra
 
 from .builders import iqp_circuit, qaoa_circuit
 from .files import read_circuit
@@ -28,5 +28,5 @@ def __getattr__(name: str) -> Any:
     # These classes derive from Qiskit's, so they cannot exist before Qiskit is imported.
     if name not in _PRIMITIVES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    plugins.require("qiskit", "circuits")
+    require_extra("qiskit", "circuits")
     return getattr(importlib.import_module(f".primitives.{_PRIMITIVES[name]}", __name__), name)

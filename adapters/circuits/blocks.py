@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cumsample.base.arrays import Array
+from cumsample.toolkit import Array
 
 from .gates import TOLERANCE, Cnot, Fault, Gate, Phase, Single
 from .paulis import IDENTITY, MATRICES, Z

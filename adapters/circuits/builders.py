@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cumsample.base import plugins
-from cumsample.base.checks import number_array, whole_number
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import number_array, require_extra, whole_number
 
 from .gates import MAX_QUBITS
 
@@ -125,7 +124,7 @@ def _matrix_terms(values: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def _angles(values: Any, name: str) -> list[Any]:
-    expression = plugins.require("qiskit.circuit", "circuits").ParameterExpression
+    expression = require_extra("qiskit.circuit", "circuits").ParameterExpression
     many = isinstance(values, Iterable) and getattr(values, "shape", None) != ()
     angles = list(values) if many else [values]
     for place, angle in enumerate(angles):
@@ -142,7 +141,7 @@ def _superposition(terms: Ising, n_qubits: int | None) -> Any:
         raise InputError("The problem has no terms. Give some, or give n_qubits.")
     count = needed if n_qubits is None else n_qubits
     count = whole_number(count, "n_qubits", max(needed, 1), MAX_QUBITS)
-    circuit = plugins.require("qiskit", "circuits").QuantumCircuit(count)
+    circuit = require_extra("qiskit", "circuits").QuantumCircuit(count)
     circuit.h(circuit.qubits)
     return circuit
 

@@ -6,8 +6,7 @@ gates conserve it. The gates before that prepare a state, and its variance must 
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats
-from cumsample.base.subsets import all_subsets
+from cumsample.toolkit import Array, Floats, all_subsets
 
 from .blocks import Block, block_matrix, blocks, images, to_z
 from .engines.mps import ProductChain

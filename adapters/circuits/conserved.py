@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cumsample.domain import Conserved
+from cumsample.toolkit import Conserved
 
 from .charges import fixed_counts
 from .families import family

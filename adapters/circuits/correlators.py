@@ -7,10 +7,8 @@ from collections.abc import Iterable, Sequence, Set
 
 import numpy as np
 
-from cumsample.base import limits
-from cumsample.base.arrays import Flags, Floats, Indices
-from cumsample.base.moments import walsh_hadamard
-from cumsample.errors import InputError, LimitError
+from cumsample import InputError, LimitError
+from cumsample.toolkit import Flags, Floats, Indices, format_seconds, require_memory, walsh_hadamard
 
 from .engines import contraction, mps, one_layer, quadratic, sampled, statevector
 from .engines.mps import ProductChain
@@ -165,7 +163,7 @@ class Correlators:
         """Carry out a plan."""
         if plan.width > 20:
             job, cure = f"The {plan.engine} engine", "Free some, or lower the order."
-            limits.require_memory(_BYTES_PER_ENTRY << plan.width, job, cure)
+            require_memory(_BYTES_PER_ENTRY << plan.width, job, cure)
         if plan.engine:
             self.used[plan.engine] += 1
         return plan.run()
@@ -298,10 +296,10 @@ def _key(qubits: Iterable[int]) -> int:
 
 def check_duration(seconds: float, job: str, *, announce: bool = True) -> None:
     """Refuse a job that would take too long, and announce one that will take a while."""
-    estimate = f"{job} from this circuit would take about {limits.format_seconds(seconds)}"
+    estimate = f"{job} from this circuit would take about {format_seconds(seconds)}"
     if seconds > _MAX_JOB_SECONDS:
         raise LimitError(
-            f"{estimate}, and the limit is {limits.format_seconds(_MAX_JOB_SECONDS)}. Lower the "
+            f"{estimate}, and the limit is {format_seconds(_MAX_JOB_SECONDS)}. Lower the "
             "order, or leave the method to `auto`: paths needs no correlators."
         )
     if announce and seconds > _LONG_SECONDS:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cumsample.errors import InputError, LimitError
+from cumsample import InputError, LimitError
 
 MAX_GATES = 1_000_000
 PRODUCT_FORMULA = (

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from cumsample.base.arrays import Bits, Floats, Indices
+from cumsample.toolkit import Bits, Floats, Indices
 
 from .builders import Ising
 from .pathsum import PathSum

@@ -2,7 +2,7 @@
 
 import itertools
 
-from cumsample.base.arrays import Array
+from cumsample.toolkit import Array
 
 from .pathsum import PathSum
 

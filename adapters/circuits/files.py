@@ -9,13 +9,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from cumsample.base import plugins
-from cumsample.base.checks import whole_number
-from cumsample.base.files import PathLike
-from cumsample.base.limits import format_bytes
-from cumsample.errors import CumsampleError, InputError, LimitError
-from cumsample.formats.archives import Content, unpacked
-from cumsample.formats.text import whole_text
+from cumsample import CumsampleError, InputError, LimitError
+from cumsample.formats.toolkit import Content, unpacked, whole_text
+from cumsample.toolkit import PathLike, format_bytes, require_extra, whole_number
 
 from .definitions import MAX_GATES, check_length
 from .gates import check_width
@@ -36,7 +32,7 @@ def read_circuit(path: PathLike, index: int | None = None) -> Any:
     `index` picks one, from 0, where a QPY file holds several.
     """
     content = unpacked(path)
-    plugins.require("qiskit", "circuits")
+    require_extra("qiskit", "circuits")
     file, is_qpy = content.file, content.head(len(_QPY_MAGIC)) == _QPY_MAGIC
     circuits = _read_qpy(content) if is_qpy else [_read_qasm(content)]
     if not circuits:
@@ -123,7 +119,7 @@ def _read_qasm(content: Content) -> Any:
     if version[1] == "2" if version else not _VERSION_3_ONLY.search(code):
         with _reading(file, "OpenQASM 2", cure):
             return qasm2.loads(text, include_path=[file.parent], custom_instructions=_legacy(code))
-    plugins.require("qiskit_qasm3_import", "circuits")
+    require_extra("qiskit_qasm3_import", "circuits")
     # The parser prints its complaints, and raises an error without them.
     complaints = io.StringIO()
     with _reading(file, "OpenQASM 3", cure), contextlib.redirect_stderr(complaints):

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats
-from cumsample.base.moments import members, walsh_hadamard
-from cumsample.errors import LimitError
+from cumsample import LimitError
+from cumsample.toolkit import Array, Floats, members, walsh_hadamard
 
 MAX_QUBITS = 4096
 # An entry or an angle this close to a special value is taken to have it.

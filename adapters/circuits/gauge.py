@@ -4,7 +4,7 @@ import cmath
 import math
 from collections.abc import Iterator, Sequence
 
-from cumsample.base.arrays import Array
+from cumsample.toolkit import Array
 
 from .gates import TOLERANCE, Cnot, Fault, Gate, Single
 from .paulis import IDENTITY, TO_Z, X, Z, as_turn, rotation

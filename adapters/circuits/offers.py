@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cumsample.method import METHODS, Offer
+from cumsample.toolkit import METHODS, Offer
 
 from .source import FEW_SECONDS, CircuitSource
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cumsample.base.arrays import Array
+from cumsample.toolkit import Array
 
 from .blocks import (
     SWAP,

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Array, Indices
+from cumsample.toolkit import Array, Indices
 
 from .gates import TOLERANCE, Phase, Single
 from .paulis import IDENTITY, MATRICES, TO_Z, Z, rotation

@@ -5,8 +5,7 @@ from math import comb
 
 import numpy as np
 
-from cumsample.base.arrays import Flags, Indices
-from cumsample.base.subsets import all_subsets
+from cumsample.toolkit import Flags, Indices, all_subsets
 
 from .source import FEW_SECONDS, CircuitSource
 

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Floats
+from cumsample.toolkit import Floats
 
 from .families import family
 from .pathsum import PathSum

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cumsample.base import plugins
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import require_extra
 
 from .definitions import PRODUCT_FORMULA, Sizes, check_length, definition, is_product_formula
 from .gates import (
@@ -50,7 +50,7 @@ def read_program(circuit: Any) -> Program:
 
 
 def _check_circuit(circuit: Any) -> None:
-    if not isinstance(circuit, plugins.require("qiskit", "circuits").QuantumCircuit):
+    if not isinstance(circuit, require_extra("qiskit", "circuits").QuantumCircuit):
         raise InputError(
             f"Expected a qiskit.QuantumCircuit, not {type(circuit).__name__}. "
             "Read a file with `read_circuit`."

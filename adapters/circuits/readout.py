@@ -6,11 +6,18 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cumsample.base.arrays import Bits, Flags, Floats, Floats32, Indices
-from cumsample.base.checks import number_array
-from cumsample.base.moments import members
-from cumsample.base.subsets import descending, rank
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import (
+    Bits,
+    Flags,
+    Floats,
+    Floats32,
+    Indices,
+    descending,
+    members,
+    number_array,
+    rank,
+)
 
 
 @attrs.frozen(eq=False)

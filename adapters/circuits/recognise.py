@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cumsample.base.arrays import Array
+from cumsample.toolkit import Array
 
 from .families import family
 from .gates import Cnot, Fault, Gate, Phase, Program

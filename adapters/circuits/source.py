@@ -9,13 +9,19 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cumsample.base.arrays import Array, Flags, Floats, Indices
-from cumsample.base.checks import one_of, whole_number
-from cumsample.base.hashing import digest
-from cumsample.base.subsets import checked_subsets, unrank
-from cumsample.errors import InputError
-from cumsample.methods.exact import MAX_EXACT_BITS
-from cumsample.source import CumulantSource
+from cumsample import CumulantSource, InputError
+from cumsample.toolkit import (
+    MAX_EXACT_BITS,
+    Array,
+    Flags,
+    Floats,
+    Indices,
+    checked_subsets,
+    digest,
+    one_of,
+    unrank,
+    whole_number,
+)
 
 from .correlators import ENGINES, Correlators, check_duration
 from .engines.one_layer import SAMPLED_NAME

@@ -3,22 +3,22 @@
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Bits
-from cumsample.check import Figure
-from cumsample.checking.pilot import SECONDS, SEED, check
-from cumsample.checking.reference import Reference
-from cumsample.domain import domain_of
-from cumsample.errors import LimitError
-from cumsample.method import seconds_per_shot
-from cumsample.methods.window import drawing_sequence
-from cumsample.model import Model
-from cumsample.planning.costs import prepared
-from cumsample.planning.trial import pilot_engine
-from cumsample.sampler import Sampler
+from cumsample import LimitError, Model, Sampler
+from cumsample.toolkit import (
+    PILOT_SECONDS,
+    Bits,
+    Figure,
+    check_model,
+    domain_of,
+    drawing_sequence,
+    pilot_shots,
+    seconds_per_shot,
+    unchecked_model,
+)
 
+from ._methods.paths.method import Paths
 from .builders import Ising
 from .energy import energies, energy_tolerance
-from .paths.method import Paths
 from .source import CircuitSource
 
 QUBITS = 18
@@ -45,7 +45,7 @@ def in_one_layer(source: CircuitSource, model: Model) -> list[Figure]:
     """
     domain = domain_of(source.in_one_layer())
     shallow = domain.model(Paths(model.details["sharpening"]), model.order)
-    figures = check(pilot_engine(shallow, []), Reference(domain)).figures
+    figures = check_model(shallow, domain).figures
     return [
         attrs.evolve(one, name=f"{one.name} in one layer", tolerance=_LEEWAY * one.tolerance)
         for one in figures
@@ -57,14 +57,9 @@ def _cross_entropy(source: CircuitSource, model: Model) -> list[Figure]:
     scaled = source.marginal(range(source.n_bits)) * 2**source.n_bits
     if (ideal := (scaled**2).mean() - 1) < _LEAST_EXCESS:
         return []
-    scores = (scaled[_drawn(model, _SHOTS) @ (1 << np.arange(source.n_bits))] - 1) / ideal
+    scores = (scaled[pilot_shots(model, _SHOTS) @ (1 << np.arange(source.n_bits))] - 1) / ideal
     error = max(scores.std(), np.sqrt((scaled * ((scaled - 1) / ideal - 1) ** 2).mean()))
     return [Figure("linear cross-entropy", scores.mean(), 1, error / _SHOTS**0.5, _CROSS_ENTROPY)]
-
-
-def _drawn(model: Model, n_shots: int) -> Bits:
-    """Shots of the pilot's seed, without a sampler's warnings."""
-    return pilot_engine(model, []).draw(SEED, 0, n_shots).bits
 
 
 def at_next_order(source: CircuitSource, model: Model, terms: Ising, bits: Bits) -> list[Figure]:
@@ -73,15 +68,15 @@ def at_next_order(source: CircuitSource, model: Model, terms: Ising, bits: Bits)
         return []
     order = model.order + 1
     try:
-        wider = prepared(domain_of(source), model.method, order)
+        wider = unchecked_model(domain_of(source), model.method, order)
     except LimitError:
         return []
-    n_shots = min(len(bits), int(SECONDS / seconds_per_shot(wider)))
+    n_shots = min(len(bits), int(PILOT_SECONDS / seconds_per_shot(wider)))
     if n_shots < _FEWEST_SHOTS:
         return []
     # The same uniforms give nearly the same shots, so the difference has little noise.
     ours = energies(terms, bits[:n_shots])
-    theirs = energies(terms, _drawn(wider, n_shots))
+    theirs = energies(terms, pilot_shots(wider, n_shots))
     error = (ours - theirs).std() / np.sqrt(n_shots)
     name, tolerance = f"energy, against order {order},", energy_tolerance(terms, theirs.mean())
     return [Figure(name, ours.mean(), theirs.mean(), error, tolerance)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cumsample.base.arrays import Floats
+from cumsample.toolkit import Floats
 
 from .pathsum import PathSum
 

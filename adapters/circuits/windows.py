@@ -2,10 +2,14 @@
 
 import numpy as np
 
-from cumsample.base import progress
-from cumsample.base.arrays import Floats
-from cumsample.methods.network import Network, conditional_of_last
-from cumsample.methods.window import drawing_sequence, narrow_window
+from cumsample.toolkit import (
+    Floats,
+    Network,
+    conditional_of_last,
+    drawing_sequence,
+    progress_bar,
+    select_parents,
+)
 
 from .correlators import Correlators, check_duration
 from .engines.plan import Plan
@@ -40,11 +44,11 @@ def window_network(
         planned.append((bits, plan or correlators.required_plan(readout.qubits_of(bits))))
     check_duration(sum(plan.seconds for _, plan in planned), f"Windows of {least_order} bits")
     steps = []
-    with progress.bar(len(planned), "windows") as advance:
+    with progress_bar(len(planned), "windows") as advance:
         for bits, plan in planned:
             marginal = readout.marginal(bits, correlators.run(plan))
             marginal[marginal < _ROUNDING] = 0
-            parents, marginal = narrow_window(bits[:-1], marginal, order - 1)
+            parents, marginal = select_parents(bits[:-1], marginal, order - 1)
             steps.append((bits[-1], parents, conditional_of_last(marginal)))
             advance(1)
     return Network.from_steps(steps)

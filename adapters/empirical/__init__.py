@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .faults.export import detector_error_model
+    from ._error_model.export import detector_error_model
     from .source import EmpiricalSource
 
 __all__ = ["EmpiricalSource", "detector_error_model"]
@@ -16,7 +16,7 @@ def __getattr__(name: str) -> object:
 
         return EmpiricalSource
     if name == "detector_error_model":
-        from .faults.export import detector_error_model
+        from ._error_model.export import detector_error_model
 
         return detector_error_model
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -5,13 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cumsample.base.arrays import Bits
-from cumsample.base.subsets import unrank
-from cumsample.method import seconds_per_shot
-from cumsample.methods.window import MAX_TRIPLES
-from cumsample.model import Model
-from cumsample.sampler import Sampler
+from cumsample import Model, Sampler
 from cumsample.statistics import Tally
+from cumsample.toolkit import MAX_TRIPLES, Bits, seconds_per_shot, unrank
 
 from .shots import Shots, tally_of
 from .shrinkage import Estimates, chance_threshold

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Floats, Indices
-from cumsample.base.moments import members
+from cumsample.toolkit import Floats, Indices, members
 
 from .flips import Flips, fit_flips
 from .logistic import fit_logistic, probability

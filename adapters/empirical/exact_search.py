@@ -6,9 +6,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Floats
-from cumsample.methods.network import exact_network
-from cumsample.model import Model
+from cumsample import Model
+from cumsample.toolkit import Floats, exact_network
 
 from .conditional import Conditional
 from .shots import Shots

@@ -4,10 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cumsample.base.arrays import Bits, Floats
-from cumsample.base.moments import members
-from cumsample.check import Figure
-from cumsample.checking.figures import IMPOSSIBLE
+from cumsample.toolkit import Bits, Figure, Floats, members, tolerances
 
 from .parities import mean_spins
 from .shots import Rows
@@ -16,7 +13,7 @@ from .trials import Study
 # The shares of the shots whose tails are compared. One may be off by about a factor of 1.5.
 _TAILS, _TAIL_TOLERANCE = (0.02, 0.005, 0.001, 0.0002), 0.4
 # A group's total is nearly fixed, so shots that stray from it count as impossible ones do.
-_GROUP_TAIL_FLOOR = IMPOSSIBLE
+_GROUP_TAIL_FLOOR = tolerances.IMPOSSIBLE
 # Of the share of one total: absolute, and relative.
 _TOTAL_TOLERANCE = 0.02, 0.05
 _EXACT_TOLERANCE, _NOISY_TOLERANCE = 0.005, 0.03

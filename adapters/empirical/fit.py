@@ -6,16 +6,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Bits
-from cumsample.check import Figure
-from cumsample.checking.figures import VARIANCE
-from cumsample.method import METHODS
-from cumsample.model import Model
+from cumsample import Model
+from cumsample.toolkit import METHODS, Bits, Figure, tolerances
 
+from ._running_count.search import counted_trials
 from .audit import audit, drawn_from
 from .exact_search import exact_trial
 from .figures import parity_figures, tie_figures
-from .running_count.search import counted_trials
 from .shots import MIN_SHOTS_TO_SPLIT
 from .table_search import TableSearch, is_quick
 from .trials import Study, Trial, likeliest, near_best
@@ -70,7 +67,10 @@ def _misses_ties(study: Study, model: Model, drawn: Bits | None) -> bool:
     fewer = min(study.shots.n_effective, len(drawn))
     error = float(np.sqrt(shares @ (squares - variance) ** 2 / fewer))
     found = float(drawn.sum(axis=1, dtype=np.int32).var())
-    figures = [Figure("", found, variance, error, VARIANCE * variance), *tie_figures(study, drawn)]
+    figures = [
+        Figure("", found, variance, error, tolerances.VARIANCE * variance),
+        *tie_figures(study, drawn),
+    ]
     return any(one.gap > max(0.75 * one.tolerance, 3.5 * one.error) for one in figures)
 
 

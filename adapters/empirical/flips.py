@@ -9,8 +9,8 @@ rates describe what a table needs tens of thousands of entries for.
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Floats, Floats32, Indices
-from cumsample.compiling.jit import compiled_bare
+from cumsample.toolkit import Floats, Floats32, Indices
+from cumsample.toolkit.jit import compiled_bare
 
 from .walsh import largest, search_costs, series, transform
 

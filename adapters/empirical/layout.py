@@ -7,10 +7,16 @@ from math import comb
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Floats, Indices
-from cumsample.base.moments import members
-from cumsample.methods.window import MAX_TRIPLES, MAX_WINDOW, drawing_sequence, pair_ties
 from cumsample.statistics import Tally
+from cumsample.toolkit import (
+    MAX_TRIPLES,
+    MAX_WINDOW,
+    Floats,
+    Indices,
+    dependence_matrix,
+    drawing_sequence,
+    members,
+)
 
 from .parities import parity_columns
 from .shots import Rows, tally_of
@@ -26,7 +32,7 @@ def measured_ties(rows: Rows) -> Floats:
     n_bits = rows.bits.shape[1]
     order = 3 if comb(n_bits, 3) <= MAX_TRIPLES else 2
     thresholds = [_PAIR_THRESHOLD, chance_threshold(n_bits, 3)]
-    return pair_ties(Estimates(tally_of([rows], Tally(n_bits, order)), thresholds).shrunk())
+    return dependence_matrix(Estimates(tally_of([rows], Tally(n_bits, order)), thresholds).shrunk())
 
 
 def bit_orders(rows: Rows) -> dict[str, Indices]:

@@ -6,7 +6,7 @@ Hessian, and another the gradient of every term that is not in the model yet.
 
 import numpy as np
 
-from cumsample.base.arrays import Floats, Indices
+from cumsample.toolkit import Floats, Indices
 
 from .walsh import largest, search_costs, series, transform
 

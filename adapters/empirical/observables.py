@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cumsample.base.arrays import Flags, Floats, Indices
-from cumsample.base.checks import whole_number
-from cumsample.errors import InputError
+from cumsample import InputError
 from cumsample.formats import ShotStream, open_shots
-from cumsample.formats.stream import Chunk
+from cumsample.formats.toolkit import Chunk
 from cumsample.statistics import Tally
+from cumsample.toolkit import Flags, Floats, Indices, whole_number
 
 from .shots import Rows, tally_of
 

@@ -4,14 +4,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Bits, Floats, Indices
-from cumsample.base.moments import members
-from cumsample.base.subsets import all_subsets
-from cumsample.compiling.jit import compiled
-from cumsample.methods.window import MAX_WINDOW
 from cumsample.statistics import Tally, pack
-from cumsample.statistics.packed import packed_columns
-from cumsample.statistics.popcount import popcount
+from cumsample.statistics.toolkit import packed_columns, popcount
+from cumsample.toolkit import MAX_WINDOW, Array, Bits, Floats, Indices, all_subsets, members
+from cumsample.toolkit.jit import compiled
 
 # What each bit of a parity must save in entropy, in nats, to be worth its place in a window.
 _COST_PER_BIT = 0.03

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cumsample.base.arrays import Floats
+from cumsample.toolkit import Floats
 
 # A bit is rare if one of its values occurs in fewer shots than this.
 _RARE_SHOTS = 20

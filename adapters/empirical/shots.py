@@ -8,12 +8,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cumsample.base.arrays import Array, Bits, Floats, Indices
-from cumsample.base.hashing import digest
-from cumsample.errors import InputError
+from cumsample import InputError
 from cumsample.formats import ShotStream
 from cumsample.statistics import Tally
-from cumsample.statistics.packed import checked_counts, checked_weights
+from cumsample.statistics.toolkit import checked_counts, checked_weights
+from cumsample.toolkit import Array, Bits, Floats, Indices, digest
 
 # Settings are chosen on at most this many shots, so that more shots take no more memory.
 MAX_HELD_SHOTS = 50_000

@@ -6,10 +6,9 @@ from math import comb, log
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Floats, Indices
-from cumsample.base.subsets import subset_chunks
+from cumsample import CumulantTable
 from cumsample.statistics import Tally
-from cumsample.table import MAX_FLOAT64_ENTRIES, CumulantTable
+from cumsample.toolkit import MAX_FLOAT64_ENTRIES, Floats, Indices, subset_chunks
 
 from .rare import rare_rates
 

@@ -6,14 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cumsample.base.arrays import Array, Floats
-from cumsample.base.checks import whole_number
-from cumsample.base.subsets import checked_subsets
-from cumsample.errors import InputError
+from cumsample import CumulantSource, InputError
 from cumsample.formats import open_shots
-from cumsample.methods.exact import MAX_EXACT_BITS
-from cumsample.source import CumulantSource
 from cumsample.statistics import MAX_ORDER, Tally, pack
+from cumsample.toolkit import MAX_EXACT_BITS, Array, Floats, checked_subsets, whole_number
 
 from .observables import with_observables
 from .shots import Shots, tally_of

@@ -6,12 +6,9 @@ from typing import Any
 
 import attrs
 
-from cumsample.base import limits
-from cumsample.base.arrays import Indices
-from cumsample.method import METHODS
-from cumsample.model import DEFAULT_FLOOR, Model
-from cumsample.sampler import Sampler
+from cumsample import Model, Sampler
 from cumsample.statistics import MAX_ORDER, Tally
+from cumsample.toolkit import DEFAULT_FLOOR, METHODS, Indices, require_memory
 
 from .shots import Rows, Shots, tally_of
 from .shrinkage import Estimates, chance_threshold
@@ -90,7 +87,7 @@ def require_table_memory(n_bits: int, order: int) -> None:
     """Refuse a fit whose table cannot be estimated in the free memory."""
     entries = sum(comb(n_bits, size) for size in range(1, order + 1))
     job = f"Estimating and shrinking the cumulants of {n_bits:,} bits to order {order}"
-    limits.require_memory(_BYTES_PER_ENTRY * entries, job, "Lower the order, or use window.")
+    require_memory(_BYTES_PER_ENTRY * entries, job, "Lower the order, or use window.")
 
 
 def _to_try(method: str, order: int | None, n_bits: int) -> tuple[str, list[int]]:

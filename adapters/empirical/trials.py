@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Floats, Indices
-from cumsample.model import Model
+from cumsample import Model
 from cumsample.statistics import Tally
+from cumsample.toolkit import Floats, Indices
 
 from .groups import fixed_groups
 from .layout import bit_orders

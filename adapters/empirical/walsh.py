@@ -6,8 +6,7 @@ from math import comb, log
 
 import numpy as np
 
-from cumsample.base.arrays import Floats, Indices
-from cumsample.base.moments import walsh_hadamard
+from cumsample.toolkit import Floats, Indices, walsh_hadamard
 
 _DIGITS_PER_PASS = 4
 

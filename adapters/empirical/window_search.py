@@ -6,14 +6,12 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from cumsample.base import parallel, progress
-from cumsample.base.arrays import Floats
-from cumsample.methods.window import MAX_WINDOW
-from cumsample.model import Model
+from cumsample import Model
+from cumsample.toolkit import MAX_WINDOW, Floats, ordered_map, progress_bar
 
+from ._bayesnet.network import FittedNetwork
 from .conditional import Conditional, fit_conditional
 from .layout import Layout, parity_layout
-from .network import FittedNetwork
 from .rare import rare_rates
 from .shots import Shots
 from .trials import Study, Trial, likeliest, near_best
@@ -47,8 +45,8 @@ class _Recipe:
     def each_step(self, work: Callable[[int], Result]) -> Iterator[Result]:
         n_bits = len(self.layout.sequence)
         threads = None if self.width >= _THREADED_WIDTH else 1
-        with progress.bar(n_bits, f"windows of {self.width} bits") as advance:
-            for result in parallel.ordered_map(work, range(n_bits), threads):
+        with progress_bar(n_bits, f"windows of {self.width} bits") as advance:
+            for result in ordered_map(work, range(n_bits), threads):
                 yield result
                 advance(1)
 

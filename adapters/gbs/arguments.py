@@ -9,10 +9,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cumsample.base import limits
-from cumsample.base.arrays import Array, Floats
-from cumsample.base.checks import number_array, whole_number
-from cumsample.errors import InputError, LimitError
+from cumsample import InputError, LimitError
+from cumsample.toolkit import Array, Floats, number_array, require_memory, whole_number
 
 from .state import GaussianState, Light
 
@@ -40,7 +38,7 @@ def check_size(n_modes: int, n_inputs: int) -> None:
             f"they may reach {MAX_MODES:,} modes. Leave out the inputs that are in vacuum."
         )
     job = f"A state of {n_modes:,} modes and {n_inputs:,} inputs"
-    limits.require_memory(_FACTORED_BYTES * n_modes * n_inputs, job, "Use fewer of either.")
+    require_memory(_FACTORED_BYTES * n_modes * n_inputs, job, "Use fewer of either.")
 
 
 def check_dense_size(n_modes: int) -> None:
@@ -52,7 +50,7 @@ def check_dense_size(n_modes: int) -> None:
             f"may have at most {MAX_INPUTS:,} modes, not {n_modes:,}. {cure}"
         )
     n_bytes = _WORKING_COPIES * 8 * (2 * n_modes) ** 2
-    limits.require_memory(n_bytes, f"A state of {n_modes:,} modes", cure)
+    require_memory(n_bytes, f"A state of {n_modes:,} modes", cure)
 
 
 def real_number(value: object, name: str, least: float, most: float) -> float:

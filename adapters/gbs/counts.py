@@ -7,9 +7,7 @@ so a cumulant of distinct detectors sums over the closed and the open paths thro
 
 import numpy as np
 
-from cumsample.base import parallel
-from cumsample.base.arrays import Floats, Indices
-from cumsample.base.moments import members
+from cumsample.toolkit import Floats, Indices, members, ordered_map, using_threads
 
 from .detectors import DetectorBlocks, Detectors, quickest_for
 
@@ -24,8 +22,8 @@ def count_cumulants(detectors: Detectors, subsets: Indices) -> Floats:
     def evaluate(start: int) -> Floats:
         return _cumulants(detectors, subsets[start : start + step])
 
-    with parallel.using():
-        parts = parallel.ordered_map(evaluate, range(0, len(subsets), step))
+    with using_threads():
+        parts = ordered_map(evaluate, range(0, len(subsets), step))
         return np.concatenate([np.zeros(0), *parts])
 
 

@@ -6,9 +6,8 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cumsample.base.arrays import Array, Floats
-from cumsample.base.checks import number_array
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import Array, Floats, number_array
 
 from .arguments import MAX_ENTRY, bounded, check_dense_size, checked_means, square_covariance
 from .low_rank import low_rank_form

@@ -9,9 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cumsample.base import parallel
-from cumsample.base.arrays import Floats, Indices
-from cumsample.compiling.jit import compiled_bare
+from cumsample.toolkit import Floats, Indices, ordered_map
+from cumsample.toolkit.jit import compiled_bare
 
 from .detectors import DetectorBlocks, DetectorFactors, Detectors, quickest_for
 
@@ -33,7 +32,7 @@ def over_subsets(
         return reduce(_dark_chances(_stack(detectors, some), detectors, some))
 
     starts = range(0, len(subsets), step)
-    parts = parallel.ordered_map(evaluate, starts, 1 if len(starts) == 1 else None)
+    parts = ordered_map(evaluate, starts, 1 if len(starts) == 1 else None)
     return np.concatenate([np.zeros(0), *parts])
 
 
@@ -48,7 +47,7 @@ def pattern_probabilities(detectors: Detectors, bits: Indices) -> Floats:
 
     chances = np.empty((1 << len(high), 1 << len(low)))
     masks = range(len(chances))[::-1]
-    for row, part in enumerate(parallel.ordered_map(evaluate, masks, None if len(high) else 1)):
+    for row, part in enumerate(ordered_map(evaluate, masks, None if len(high) else 1)):
         chances[row] = part
     _either_to_click(chances.reshape(-1))
     return chances.reshape(-1)

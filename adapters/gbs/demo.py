@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from cumsample import Sampler
-from cumsample.base.arrays import Bits
+from cumsample.toolkit import Bits
 
 from .source import GaussianSource
 

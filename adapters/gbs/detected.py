@@ -7,14 +7,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cumsample.base import parallel
-from cumsample.base.arrays import Array, Floats, Indices
-from cumsample.base.moments import cumulants_from_moments
-from cumsample.base.subsets import checked_subsets
-from cumsample.errors import LimitError
-from cumsample.methods.exact import MAX_EXACT_BITS
-from cumsample.source import CumulantSource
-from cumsample.table import MAX_ORDER
+from cumsample import CumulantSource, LimitError
+from cumsample.toolkit import (
+    MAX_EXACT_BITS,
+    MAX_ORDER,
+    Array,
+    Floats,
+    Indices,
+    checked_subsets,
+    cumulants_from_moments,
+    using_threads,
+)
 
 from .counts import MAX_COUNT_ORDER, count_cumulants, count_variances, total_count_moments
 from .detectors import DetectorFactors, Detectors, detectors_of
@@ -92,7 +95,7 @@ class DetectedState(CumulantSource):
     @functools.cached_property
     def _total_moments(self) -> tuple[float, float] | None:
         detectors = self.detectors
-        with parallel.using():
+        with using_threads():
             if self.has_counts:
                 return total_count_moments(detectors)
             if isinstance(detectors, DetectorFactors) and detectors.width == 2:
@@ -111,7 +114,7 @@ class DetectedState(CumulantSource):
     def fill_table(self, arrays: Sequence[Array]) -> None:
         detectors = self.detectors
         if isinstance(detectors, DetectorFactors):
-            with parallel.using():
+            with using_threads():
                 if len(arrays) <= 2 and detectors.width == 2:
                     return Pairs(detectors).fill_table(arrays)
                 detectors = detectors.formed(np.arange(self.n_bits))
@@ -125,7 +128,7 @@ class DetectedState(CumulantSource):
         from .dark import over_subsets
 
         rows = self._checked(subsets, largest)
-        with parallel.using():
+        with using_threads():
             return over_subsets(self.detectors, rows, from_dark)
 
     def _checked(self, subsets: ArrayLike, largest: int) -> Indices:

@@ -3,8 +3,7 @@
 import attrs
 import numpy as np
 
-from cumsample.base import limits, parallel
-from cumsample.base.arrays import Floats, Indices
+from cumsample.toolkit import Floats, Indices, require_memory, using_threads
 
 from .state import GaussianState
 
@@ -79,7 +78,7 @@ Detectors = DetectorBlocks | DetectorFactors
 
 def detectors_of(state: GaussianState) -> Detectors:
     """The blocks, or their factors where there are many modes and those are smaller."""
-    with parallel.using():
+    with using_threads():
         state = _gathered(state)
         if state.n_modes <= max(_FEW_MODES, state.n_inputs):
             return _blocks(state)
@@ -96,12 +95,12 @@ def quickest_for(detectors: Detectors, subsets: Indices) -> tuple[Detectors, Ind
     used, places = np.unique(subsets, return_inverse=True)
     if len(used) * detectors.width > 4096 or len(used) ** 2 > 8 * subsets.size * subsets.shape[1]:
         return detectors, subsets
-    with parallel.using():
+    with using_threads():
         return detectors.formed(used), places.reshape(subsets.shape)
 
 
 def _require_room(count: int, width: int) -> None:
-    limits.require_memory(
+    require_memory(
         24 * (count * width) ** 2,
         f"The covariance of {count:,} detectors" + ", padded to the widest group," * (width > 2),
         "Use groups of like sizes." if width > 2 else "Use field-mixture, which needs none.",
@@ -131,7 +130,7 @@ def _gathered(state: GaussianState) -> GaussianState:
 
 def _factors(state: GaussianState) -> DetectorFactors:
     watched = state.by_detector()
-    limits.require_memory(
+    require_memory(
         8 * watched.size * len(state.inputs),
         f"A state of {watched.size // 2:,} modes and {state.n_inputs:,} inputs",
         "Use fewer of either, or groups of like sizes.",

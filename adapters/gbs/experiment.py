@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cumsample.base.arrays import Array, Floats
-from cumsample.base.checks import number_array, one_of
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import Array, Floats, number_array, one_of
 
 from .arguments import MAX_ENTRY, bounded, check_size, densified, one_or_each, real_list
 from .physical import UNEXPLAINED_ERROR, error_norm, rounding_errors

@@ -9,14 +9,21 @@ from pathlib import Path
 
 import numpy as np
 
-from cumsample.base.arrays import Array
-from cumsample.base.files import PathLike, existing_file
-from cumsample.errors import InputError
-from cumsample.formats.archives import is_workbook, unpacked
-from cumsample.formats.cells import SPACES, is_number, number_in, shown, split, without_comment
-from cumsample.formats.excel import sheet_as_text
-from cumsample.formats.sections import by_name
-from cumsample.formats.text import whole_text
+from cumsample import InputError
+from cumsample.formats.toolkit import (
+    SPACES,
+    by_name,
+    is_number,
+    is_workbook,
+    number_in,
+    sheet_as_text,
+    shown,
+    split,
+    unpacked,
+    whole_text,
+    without_comment,
+)
+from cumsample.toolkit import Array, PathLike, existing_file
 
 from .arguments import check_dense_size, densified
 from .graphs import Edge, adjacency_matrix, from_edges

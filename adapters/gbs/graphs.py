@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats
-from cumsample.base.checks import number_array
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import Array, Floats, number_array
 
 from .arguments import check_dense_size, densified
 from .state import Light

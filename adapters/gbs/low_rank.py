@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats
+from cumsample.toolkit import Array, Floats
 
 from .physical import rounding_errors, to_xxpp
 from .state import real_form

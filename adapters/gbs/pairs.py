@@ -10,8 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cumsample.base import parallel, progress
-from cumsample.base.arrays import Array, Floats, Indices
+from cumsample.toolkit import Array, Floats, Indices, ordered_map, progress_bar, using_threads
 
 from .detectors import DetectorFactors
 
@@ -36,7 +35,7 @@ class Pairs:
 
     def covariances(self, chosen: Indices) -> Floats:
         """Of these detectors' clicks with those of every detector, to about six digits."""
-        strips = parallel.ordered_map(
+        strips = ordered_map(
             lambda tile: self._strip(tile, self.count, self._rough), _tiles(chosen)
         )
         return np.vstack(list(strips))
@@ -53,8 +52,8 @@ class Pairs:
                 arrays[1][i * (i - 1) // 2 : i * (i + 1) // 2] = row[:i]
             return int(tile.sum())
 
-        with parallel.using(), progress.bar(len(arrays[1]), "cumulants") as advance:
-            for count in parallel.ordered_map(fill, _tiles(np.arange(self.count))):
+        with using_threads(), progress_bar(len(arrays[1]), "cumulants") as advance:
+            for count in ordered_map(fill, _tiles(np.arange(self.count))):
                 advance(count)
 
     def total_moments(self) -> tuple[float, float]:
@@ -72,8 +71,8 @@ class Pairs:
             below = strip[:, : tile[0]].sum(dtype=np.float64) if every else 0
             return float(strip.sum(dtype=np.float64) + below)
 
-        with parallel.using():
-            shared = sum(parallel.ordered_map(total, _tiles(chosen))) * self.count / len(chosen)
+        with using_threads():
+            shared = sum(ordered_map(total, _tiles(chosen))) * self.count / len(chosen)
         return float((1 - self.dark).sum()), float(self.dark @ (1 - self.dark) + shared)
 
     def _strip(self, tile: Indices, stop: int, dtype: type) -> Floats:

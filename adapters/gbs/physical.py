@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import Array, Floats
 
 # Forgiven without a sign of rounding: the matrix may have been computed from rounded ones.
 UNEXPLAINED_ERROR = 1e-4

@@ -7,7 +7,7 @@ none does. Where that is 1, its photons come only in pairs, with those of some j
 import numpy as np
 import scipy.sparse
 
-from cumsample.base.arrays import Array, Bits, Floats, Indices
+from cumsample.toolkit import Array, Bits, Floats, Indices
 
 from .detectors import DetectorBlocks, Detectors
 from .structure import halves

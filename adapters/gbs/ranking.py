@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from cumsample.base.arrays import Floats
-from cumsample.method import EVERY_ORDER, Offer
+from cumsample.toolkit import EVERY_ORDER, Floats, Offer
 
-from .photon_chain.orders import NEARLY_EXACT, full_share
+from ._methods.photon_chain.orders import NEARLY_EXACT, full_share
 from .source import GaussianSource
 
 # Windows that hold this share of the squared correlations leave little out.

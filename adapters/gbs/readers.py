@@ -10,12 +10,9 @@ from typing import IO
 
 import numpy as np
 
-from cumsample.base import limits
-from cumsample.base.arrays import Array
-from cumsample.base.checks import number_array
-from cumsample.base.files import PathLike, existing_file
-from cumsample.errors import CumsampleError, InputError, LimitError
-from cumsample.formats.matlab import load_variable, variable_shapes
+from cumsample import CumsampleError, InputError, LimitError
+from cumsample.formats.toolkit import load_variable, variable_shapes
+from cumsample.toolkit import Array, PathLike, existing_file, number_array, require_memory
 
 from .arguments import MAX_INPUTS, MAX_MODES
 
@@ -69,7 +66,7 @@ def read_array(path: PathLike, name: str | None = None, usual: Sequence[str] = (
             "Keep only the modes that you need."
         )
     if (entries := prod(shapes.get(name or "", ()))) > _FEW_ENTRIES:
-        limits.require_memory(16 * entries, f"{file}: its array", "Keep fewer modes.")
+        require_memory(16 * entries, f"{file}: its array", "Keep fewer modes.")
     if kind == "text":
         from cumsample.formats.numbers import read_numbers
 
@@ -101,8 +98,7 @@ def array_shapes(path: PathLike) -> dict[str, tuple[int, ...]]:
 
 def read_groups(path: PathLike) -> list[list[int]]:
     """Each detector's modes: a row of an array, or a line of text. Lines may differ in length."""
-    from cumsample.formats.cells import without_comment
-    from cumsample.formats.text import read_text
+    from cumsample.formats.toolkit import read_text, without_comment
 
     file = existing_file(path)
     if file_kind(file) != "text":
@@ -201,7 +197,7 @@ def _sparse(file: Path) -> Array:
 
     with blaming_damage(file, "npz"):
         matrix = load_npz(file)
-        limits.require_memory(16 * prod(matrix.shape), f"{file}: its matrix", "Keep fewer modes.")
+        require_memory(16 * prod(matrix.shape), f"{file}: its matrix", "Keep fewer modes.")
         if hasattr(matrix, "check_format"):
             matrix.check_format()  # A damaged index would write past the end of the array.
         return np.asarray(matrix.toarray())

@@ -7,11 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cumsample.base import parallel
-from cumsample.base.arrays import Array, Floats
-from cumsample.base.checks import one_of, whole_number
-from cumsample.base.hashing import digest
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import Array, Floats, digest, one_of, using_threads, whole_number
 
 from .arguments import (
     MAX_ENTRY,
@@ -72,7 +69,7 @@ class GaussianSource(DetectedState):
             hbar, ordering = 2.0, "xxpp"
         given, centre = checked_quadratures(cov, means, hbar, ordering)
         detectors = Detection.checked(len(given) // 2, groups, dark_counts, resolving)
-        with parallel.using():
+        with using_threads():
             light, caveats = covariance_light(given, centre, hbar, ordering, convention)
         self._adopt(detectors.seeing(light), (given, centre, hbar, ordering), caveats)
 
@@ -133,7 +130,7 @@ class GaussianSource(DetectedState):
         efficiency = real_number(efficiency, "The efficiency", 0, 1)
         matrix = adjacency_matrix(graph)
         detectors = Detection.checked(len(matrix), groups, dark_counts, resolving)
-        with parallel.using():
+        with using_threads():
             light = graph_light(matrix, photons, efficiency)
         return cls._made(detectors.seeing(light), ("graph", matrix, photons, efficiency))
 
@@ -172,7 +169,7 @@ class GaussianSource(DetectedState):
         r = real_number(1 if squeezing is None else squeezing, "The squeezing", 0, MAX_SQUEEZING)
         seed = whole_number(seed, "The instance's seed")
         detectors = Detection.checked(n_outputs * bins, groups, dark_counts, resolving)
-        with parallel.using():
+        with using_threads():
             light = random_light(n_outputs, lit, r, transmission, bins, seed)
         origin = (n_outputs, lit, round(r, 9), transmission, bins, seed)
         return cls._made(detectors.seeing(light), origin)
@@ -194,7 +191,7 @@ class GaussianSource(DetectedState):
     def _from_squeezers(
         cls, r: Floats, matrix: Array, paired: bool, extras: dict[str, Array], seen: Detection
     ) -> Self:
-        with parallel.using():
+        with using_threads():
             light = experiment_light(r, matrix, paired, extras)
         origin = (r, matrix, paired, *(part for extra in extras.items() for part in extra))
         source = cls._made(seen.seeing(light), origin, squeezing_caveats(r, paired))

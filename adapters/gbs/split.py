@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats
+from cumsample.toolkit import Array, Floats
 
 from .state import GaussianState, real_form
 

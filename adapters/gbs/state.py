@@ -7,7 +7,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats, Indices
+from cumsample.toolkit import Array, Floats, Indices
 
 
 def real_form(matrix: Array) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats, Indices
+from cumsample.toolkit import Array, Floats, Indices
 
 from .state import GaussianState
 

@@ -5,10 +5,17 @@ from math import comb
 
 import numpy as np
 
-from cumsample.base import parallel, progress
-from cumsample.base.arrays import Array, Floats, Indices
-from cumsample.base.subsets import binomials, rank, unrank
-from cumsample.compiling.simd import DOUBLE_LANES, aligned_zeros
+from cumsample.toolkit import (
+    Array,
+    Floats,
+    Indices,
+    binomials,
+    ordered_map,
+    progress_bar,
+    rank,
+    unrank,
+)
+from cumsample.toolkit.jit import DOUBLE_LANES, aligned_zeros
 
 from .detectors import DetectorBlocks
 from .table_kernel import fill_rows
@@ -21,7 +28,7 @@ def fill_table(detectors: DetectorBlocks, arrays: Sequence[Array]) -> None:
     """Write the spin cumulants of order d into `arrays[d - 1]`, in table order."""
     tabulator = _Tabulator(detectors, len(arrays))
     arrays[0][:] = tabulator.moments[: tabulator.n_bits] - 1
-    with progress.bar(sum(map(len, arrays[1:])), "cumulants") as advance:
+    with progress_bar(sum(map(len, arrays[1:])), "cumulants") as advance:
         for size, array in enumerate(arrays[1:], start=2):
             tabulator.fill_order(size, array, advance)
 
@@ -75,7 +82,7 @@ class _Tabulator:
                 self.moments[kept] = self._rows(prefix, stop - start, connected=False)
             return len(values)
 
-        for count in parallel.ordered_map(fill, range(len(firsts))):
+        for count in ordered_map(fill, range(len(firsts))):
             advance(count)
 
     def _rows(self, prefix: Indices, count: int, *, connected: bool) -> Floats:

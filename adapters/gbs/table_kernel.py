@@ -16,9 +16,8 @@ whole packs: what spills past the end of one is overwritten by the next.
 
 import numpy as np
 
-from cumsample.base.arrays import Floats, Indices
-from cumsample.compiling.jit import compiled_bare, inlined
-from cumsample.compiling.simd import DOUBLE_LANES, load, load_one, sqrt, store
+from cumsample.toolkit import Floats, Indices
+from cumsample.toolkit.jit import DOUBLE_LANES, compiled_bare, inlined, load, load_one, sqrt, store
 
 
 @inlined

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from cumsample.base import parallel
-from cumsample.base.arrays import Floats, Indices
+from cumsample.toolkit import Floats, Indices, using_threads
 
 from .detected import DetectedState
 from .detectors import DetectorFactors
@@ -21,7 +20,7 @@ def correlations(source: DetectedState) -> tuple[Indices, Floats]:
     chosen = np.sort(np.random.default_rng(0).permutation(count)[: max(1, most // count)])
     itself = chosen[:, None] == np.arange(count)
     if isinstance(detectors, DetectorFactors) and multiplied:
-        with parallel.using():
+        with using_threads():
             pairs = Pairs(detectors)
             covariances, dark = pairs.covariances(chosen) * ~itself, pairs.dark
     else:

@@ -1,9 +1,8 @@
 """The GPU backend: CUDA kernels and cuBLAS through CuPy, in float32, on every visible GPU."""
 
+from cumsample import Model, UnavailableError
 from cumsample.backend import ModularBackend
-from cumsample.errors import UnavailableError
-from cumsample.kernel import Kernel
-from cumsample.model import Model
+from cumsample.toolkit import Kernel
 
 from .discovery import is_expected, working_devices
 

@@ -4,8 +4,8 @@ from math import comb
 
 import numpy as np
 
-from cumsample.kernel import Kernel
-from cumsample.model import Model
+from cumsample import Model
+from cumsample.toolkit import Kernel
 
 from .arguments import Struct
 from .chain import Batch

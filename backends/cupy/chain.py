@@ -9,11 +9,8 @@ from typing import Any, ClassVar, TypeAlias
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Bits, Flags, Floats, Floats32
-from cumsample.base.limits import format_bytes
-from cumsample.errors import LimitError
-from cumsample.kernel import Kernel
-from cumsample.model import Model
+from cumsample import LimitError, Model
+from cumsample.toolkit import Bits, Flags, Floats, Floats32, Kernel, format_bytes
 
 from .arguments import Struct
 from .device import Device, Program

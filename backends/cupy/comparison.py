@@ -2,12 +2,9 @@
 
 import numpy as np
 
+from cumsample import Model, UnavailableError
 from cumsample.backend import backend_for, candidate_backends
-from cumsample.base.arrays import Bits, Floats
-from cumsample.errors import UnavailableError
-from cumsample.kernel import Kernel
-from cumsample.method import METHODS
-from cumsample.model import Model
+from cumsample.toolkit import METHODS, Bits, Floats, Kernel
 
 _SEED, _SHOTS = 0, 64
 # Rounding tips a draw in a few shots at most, while a wrong kernel changes most of them.

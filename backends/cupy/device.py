@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cumsample.base.arrays import Array
+from cumsample.toolkit import Array
 
 from .arguments import DeviceArray, by_value
 

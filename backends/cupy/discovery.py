@@ -11,8 +11,8 @@ import warnings
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from cumsample.base import parallel
-from cumsample.errors import UnavailableError
+from cumsample import UnavailableError
+from cumsample.toolkit import ordered_map
 
 if TYPE_CHECKING:
     from .device import Device
@@ -76,7 +76,7 @@ def _survey(cupy: ModuleType) -> tuple[list["Device"], str]:
         return [], f"CUDA finds no GPU ({_one_line(error)})"
     if not count:
         return [], "CUDA finds no GPU"
-    outcomes = list(parallel.ordered_map(attempt, range(count), threads=count))
+    outcomes = list(ordered_map(attempt, range(count), threads=count))
     if working := [outcome for outcome in outcomes if isinstance(outcome, Device)]:
         return [device for device in working if device.name == working[0].name], ""
     return [], str(outcomes[0])

@@ -7,11 +7,8 @@ import attrs
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cumsample.base.arrays import Array, Indices
-from cumsample.base.subsets import all_subsets, binomials
-from cumsample.kernel import Kernel
-from cumsample.model import Model
-from cumsample.table import CumulantTable
+from cumsample import CumulantTable, Model
+from cumsample.toolkit import Array, Indices, Kernel, all_subsets, binomials
 
 from .arguments import DeviceArray, Struct
 from .chain import Batch, ChainKernel

@@ -3,10 +3,8 @@
 import numpy as np
 from scipy.special import ndtri
 
-from cumsample.base import parallel
-from cumsample.kernel import Kernel
-from cumsample.mixture import SHOTS_PER_FILL, Mixture
-from cumsample.model import Model
+from cumsample import Mixture, Model
+from cumsample.toolkit import SHOTS_PER_FILL, Kernel, ordered_map, thread_count
 
 from .cavity import cavity_walk, filter_rows
 from .chain import Batch, ChainKernel
@@ -26,7 +24,7 @@ class _MixtureKernel(ChainKernel):
         self._mixture = model.payload_as(Mixture)  # type: ignore[type-abstract]
         self._starts = order_starts(model.n_bits, model.order)
         super().__init__(model, filter_rows(model.n_bits), 0, extra_bytes=4 * self._starts[-1])
-        self._host_threads = max(1, parallel.thread_count() // self.n_devices)
+        self._host_threads = max(1, thread_count() // self.n_devices)
 
     def upload(self, device: Device) -> None:
         return None
@@ -45,5 +43,5 @@ class _MixtureKernel(ChainKernel):
             with device.current():
                 values[group].set(cumulants)
 
-        list(parallel.ordered_map(send, range(len(groups)), self._host_threads))
+        list(ordered_map(send, range(len(groups)), self._host_threads))
         cavity_walk(model, table_struct(values, model.n_bits, model.order, SHOTS_PER_FILL), batch)

@@ -1,7 +1,7 @@
 """Single elision, with a thread for each earlier bit and each shot."""
 
-from cumsample.kernel import Kernel
-from cumsample.model import Model
+from cumsample import Model
+from cumsample.toolkit import Kernel
 
 from .chain import Batch
 from .elision import marginal_rows

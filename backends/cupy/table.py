@@ -6,9 +6,8 @@ from math import comb
 
 import numpy as np
 
-from cumsample.base.arrays import Array
-from cumsample.model import Model
-from cumsample.table import CumulantTable
+from cumsample import CumulantTable, Model
+from cumsample.toolkit import Array
 
 from .arguments import DeviceArray, Struct
 from .chain import ChainKernel, StateRows

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from cumsample.kernel import Kernel
-from cumsample.methods.network import Network
-from cumsample.model import Model
+from cumsample import Model
+from cumsample.toolkit import Kernel, Network
 
 from .arguments import Struct
 from .chain import Batch, ChainKernel

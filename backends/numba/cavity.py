@@ -4,15 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats32
-from cumsample.kernel import Kernel
-from cumsample.model import Model
-from cumsample.table import CumulantTable
+from cumsample import CumulantTable, Model
+from cumsample.toolkit import Array, Floats32, Kernel
 
 from .cavity_pairs import filter_pairs, pair_scratch
 from .cavity_triples import filter_triples, triple_scratch
-from .lanes import shots_per_call
-from .scratch import ScratchPool
+from .toolkit import ScratchPool, shots_per_call
 from .walk import WalkKernel, frozen
 
 

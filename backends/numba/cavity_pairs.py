@@ -5,22 +5,24 @@ gradient g is a row of the table, known in advance, so one pass over the past δ
 That keeps the filter fast when a thousand bits outgrow the cache.
 """
 
-from cumsample.base.arrays import Floats32
-from cumsample.compiling.jit import compiled_bare, inlined
-from cumsample.compiling.simd import (
+from cumsample.toolkit import Floats32
+from cumsample.toolkit.jit import (
     LANES,
     REGISTERS,
+    Four,
     Vector,
     aligned_zeros,
+    compiled_bare,
     fma,
+    inlined,
     load,
+    load_four,
     splat,
     store,
 )
-from cumsample.compiling.simd_math import Four, load_four
 
 from .cavity_step import PER_BIT, W, cumulant, draw_bit, move_weight, of_bit
-from .lanes import choose2, get, less, put
+from .toolkit import choose2, get, less, put
 
 # Arrays here hold four vectors for each bit: one for each step of a block.
 _BIT = 4 * LANES

@@ -3,20 +3,21 @@
 Cumulants are flat where the shots share them, and subsets × lanes where each has its own.
 """
 
-from cumsample.base.arrays import Floats32
-from cumsample.compiling.jit import compiled_bare, inlined
-from cumsample.compiling.simd import (
+from cumsample.toolkit import Floats32
+from cumsample.toolkit.jit import (
     LANES,
     Vector,
     at_least,
     at_most,
+    compiled_bare,
+    inlined,
     load,
     load_one,
     store,
     where_less,
 )
 
-from .lanes import ROUNDING, get, put
+from .toolkit import ROUNDING, get, put
 
 # The vectors kept for each bit.
 SPIN, W, CEILING, PER_BIT = range(4)

@@ -6,13 +6,24 @@ update, contracts it with the cumulants and multiplies it by g, four rows at a t
 
 from math import comb
 
-from cumsample.base.arrays import Floats32
-from cumsample.compiling.jit import compiled_bare, inlined
-from cumsample.compiling.simd import LANES, LINE, Vector, aligned_zeros, fma, load, prefetch, splat
-from cumsample.compiling.simd_math import load_four, store_four
+from cumsample.toolkit import Floats32
+from cumsample.toolkit.jit import (
+    LANES,
+    LINE,
+    Vector,
+    aligned_zeros,
+    compiled_bare,
+    fma,
+    inlined,
+    load,
+    load_four,
+    prefetch,
+    splat,
+    store_four,
+)
 
 from .cavity_step import PER_BIT, W, cumulant, draw_bit, move_weight, of_bit
-from .lanes import add, choose2, choose3, choose4, get, put
+from .toolkit import add, choose2, choose3, choose4, get, put
 
 Two = tuple[Vector, Vector]
 Arrays = tuple[Floats32, Floats32, Floats32, Floats32]

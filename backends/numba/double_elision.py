@@ -4,11 +4,9 @@ Step n reads every earlier E2[a] once. While a tile of it is in the cache it ent
 orders 2 to 4 and the order-5 sums of every later bit, and the next tile arrives from memory.
 """
 
-from cumsample.base.arrays import Floats32
-from cumsample.compiling.jit import compiled_bare, inlined
-from cumsample.compiling.simd import LANES, LINE, Vector, load_one, splat
-from cumsample.kernel import Kernel
-from cumsample.model import Model
+from cumsample import Model
+from cumsample.toolkit import Floats32, Kernel
+from cumsample.toolkit.jit import LANES, LINE, Vector, compiled_bare, inlined, load_one, splat
 
 from .elision_chain import (
     Cumulants,
@@ -24,7 +22,7 @@ from .elision_chain import (
 from .elision_products import GROUPS, multiply_tile, prefetches_per_entry
 from .elision_sweep import sweep_tile
 from .elision_tiles import PANEL_ROWS, Tile, Tiles, make_tiles, row_start
-from .lanes import add, choose2, choose3, get, put
+from .toolkit import add, choose2, choose3, get, put
 
 
 def make_kernel(model: Model) -> Kernel:

@@ -12,23 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cumsample.base.arrays import Floats32
-from cumsample.compiling.jit import compiled_bare, inlined
-from cumsample.compiling.simd import (
+from cumsample import CumulantTable, Model
+from cumsample.toolkit import Floats32
+from cumsample.toolkit.jit import (
     LANES,
     LINE,
     Vector,
     aligned_zeros,
     at_least,
     at_most,
+    compiled_bare,
+    inlined,
     load_one,
     where_less,
 )
-from cumsample.model import Model
-from cumsample.table import CumulantTable
 
-from .lanes import ROUNDING, choose2, get, put, shots_per_call
-from .scratch import ScratchPool
+from .toolkit import ROUNDING, ScratchPool, choose2, get, put, shots_per_call
 from .walk import WalkKernel, frozen
 
 # Keeps a ratio finite in a shot that is impossible anyway.

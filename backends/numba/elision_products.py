@@ -6,13 +6,22 @@ them for each later bit. Six rows meet a strip of shots at a time, with their su
 
 from typing import NamedTuple
 
-from cumsample.base.arrays import Floats32
-from cumsample.compiling.jit import inlined
-from cumsample.compiling.simd import LANES, LINE, REGISTERS, Vector, fma, load_one, prefetch, splat
+from cumsample.toolkit import Floats32
+from cumsample.toolkit.jit import (
+    LANES,
+    LINE,
+    REGISTERS,
+    Vector,
+    fma,
+    inlined,
+    load_one,
+    prefetch,
+    splat,
+)
 
 from .elision_chain import Cumulants, Marginals
 from .elision_tiles import Tile, Tiles
-from .lanes import add, choose2, choose3, choose4, get
+from .toolkit import add, choose2, choose3, choose4, get
 
 # The groups of shots that share one reading of the table.
 GROUPS = 64 // LANES

@@ -6,13 +6,12 @@ any one, and to B. Rows b go four at a time, so that the sums of a column c are 
 
 from typing import NamedTuple
 
-from cumsample.base.arrays import Floats32
-from cumsample.compiling.jit import inlined
-from cumsample.compiling.simd import LANES, LINE, Vector, fma, load_one, prefetch, splat
+from cumsample.toolkit import Floats32
+from cumsample.toolkit.jit import LANES, LINE, Vector, fma, inlined, load_one, prefetch, splat
 
 from .elision_chain import Cumulants, Marginals, row_of
 from .elision_tiles import Tile, Tiles
-from .lanes import add, choose2, choose3, choose4, get, put
+from .toolkit import add, choose2, choose3, choose4, get, put
 
 # κ(n,b) and κ(n,a,b) times the weight of a, then the row's sums for E2[a][b] and E1[b].
 Row = tuple[Vector, Vector, Vector, Vector]

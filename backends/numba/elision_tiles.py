@@ -10,12 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cumsample.base.arrays import Floats32, Indices
-from cumsample.base.subsets import binomials
-from cumsample.compiling.jit import inlined
-from cumsample.compiling.simd import LANES, aligned_zeros
+from cumsample.toolkit import Floats32, Indices, binomials
+from cumsample.toolkit.jit import LANES, aligned_zeros, inlined
 
-from .lanes import choose2
+from .toolkit import choose2
 
 PANEL_ROWS = 8
 

@@ -5,16 +5,12 @@ from math import comb
 import numpy as np
 from scipy.special import ndtri
 
-from cumsample.base.arrays import Bits, Flags, Floats32
-from cumsample.compiling.jit import compiled_bare
-from cumsample.compiling.simd import LANES, aligned_zeros, at_least, at_most
-from cumsample.kernel import Kernel
-from cumsample.mixture import SHOTS_PER_FILL, Mixture
-from cumsample.model import Model
+from cumsample import Mixture, Model
+from cumsample.toolkit import SHOTS_PER_FILL, Bits, Flags, Floats32, Kernel
+from cumsample.toolkit.jit import LANES, aligned_zeros, at_least, at_most, compiled_bare
 
 from .cavity import Filter
-from .lanes import get, put, shots_per_call
-from .scratch import ScratchPool
+from .toolkit import ScratchPool, get, put, shots_per_call
 from .walk import WalkKernel
 
 

@@ -1,10 +1,8 @@
 """Single elision, with shots side by side. Each step reads G and E1 once."""
 
-from cumsample.base.arrays import Floats32
-from cumsample.compiling.jit import compiled_bare, inlined
-from cumsample.compiling.simd import Vector, fma, load_one, splat
-from cumsample.kernel import Kernel
-from cumsample.model import Model
+from cumsample import Model
+from cumsample.toolkit import Floats32, Kernel
+from cumsample.toolkit.jit import Vector, compiled_bare, fma, inlined, load_one, splat
 
 from .elision_chain import (
     Cumulants,
@@ -16,7 +14,7 @@ from .elision_chain import (
     pair_bias,
     row_of,
 )
-from .lanes import add, choose2, choose3, get, put
+from .toolkit import add, choose2, choose3, get, put
 
 
 def make_kernel(model: Model) -> Kernel:

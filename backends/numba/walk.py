@@ -4,17 +4,15 @@ from abc import abstractmethod
 
 import numpy as np
 
-from cumsample.base import limits
-from cumsample.base.arrays import Array, Bits, Flags, Floats, Floats32
-from cumsample.compiling.simd import LANES, LINE
-from cumsample.kernel import Kernel
+from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Kernel, require_memory
+from cumsample.toolkit.jit import LANES, LINE
 
 
 def frozen(array: Array) -> Floats32:
     """Read-only float32, so that tables in memory and on disk share one compiled kernel."""
     if array.dtype != np.float32:
         cure = "Compute the table with dtype='float32'."
-        limits.require_memory(4 * array.size, "A float32 copy of the table", cure)
+        require_memory(4 * array.size, "A float32 copy of the table", cure)
     with np.errstate(over="ignore"):
         view = np.asarray(array, np.float32).view()
     view.flags.writeable = False

@@ -4,13 +4,11 @@ import functools
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Bits, Flags, Floats, Floats32, Indices
-from cumsample.compiling.jit import compiled, compiled_bare
-from cumsample.kernel import Kernel
-from cumsample.methods.network import Network
-from cumsample.model import Model
+from cumsample import Model
+from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Indices, Kernel, Network
+from cumsample.toolkit.jit import compiled, compiled_bare
 
-from .lanes import shots_per_call
+from .toolkit import shots_per_call
 
 _BLOCK = 128
 

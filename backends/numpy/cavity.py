@@ -9,13 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats
-from cumsample.base.subsets import all_subsets
-from cumsample.kernel import Kernel
-from cumsample.model import Model
-from cumsample.table import CumulantTable
+from cumsample import CumulantTable, Model
+from cumsample.toolkit import Array, Floats, Kernel, all_subsets
 
-from .chain import Chain, ChainKernel, rows_ending_at
+from .toolkit import Chain, ChainKernel, rows_ending_at
 
 # Twice the least probability that the filter divides by, so that float32 cannot overflow either.
 LEAST_WEIGHT = 1e-9

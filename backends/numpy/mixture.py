@@ -6,12 +6,11 @@ from math import comb
 import numpy as np
 from scipy.special import ndtri
 
-from cumsample.kernel import Kernel
-from cumsample.mixture import SHOTS_PER_FILL, Mixture
-from cumsample.model import Model
+from cumsample import Mixture, Model
+from cumsample.toolkit import SHOTS_PER_FILL, Kernel
 
 from .cavity import cavity_walk
-from .chain import Chain, ChainKernel
+from .toolkit import Chain, ChainKernel
 
 
 def make_kernel(model: Model) -> Kernel:

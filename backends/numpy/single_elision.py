@@ -8,12 +8,10 @@ import functools
 
 import numpy as np
 
-from cumsample.base.subsets import all_subsets
-from cumsample.kernel import Kernel
-from cumsample.model import Model
-from cumsample.table import CumulantTable
+from cumsample import CumulantTable, Model
+from cumsample.toolkit import Kernel, all_subsets
 
-from .chain import TINY, Chain, ChainKernel, rows_ending_at
+from .toolkit import TINY, Chain, ChainKernel, rows_ending_at
 
 
 def make_kernel(model: Model) -> Kernel:

@@ -4,11 +4,10 @@ import functools
 
 import numpy as np
 
-from cumsample.kernel import Kernel
-from cumsample.methods.network import Network
-from cumsample.model import Model
+from cumsample import Model
+from cumsample.toolkit import Kernel, Network
 
-from .chain import Chain, ChainKernel
+from .toolkit import Chain, ChainKernel
 
 
 def make_kernel(model: Model) -> Kernel:

@@ -4,8 +4,8 @@ import argparse
 import logging
 import warnings
 
-from ..base.files import check_output
-from ..base.limits import format_bytes
+from .._utils.files import check_output
+from .._utils.limits import format_bytes
 from ..errors import AccuracyWarning
 from ..table import cumulants
 from .adapter import Adapter, add_output_arguments, input_paths

@@ -2,7 +2,7 @@
 
 import argparse
 
-from ..base import plugins
+from .._utils import plugins
 
 
 def run(arguments: argparse.Namespace) -> None:

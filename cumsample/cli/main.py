@@ -9,10 +9,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import released
-from ..base import plugins, progress
+from .. import _compat, progress
+from .._utils import plugins
+from .._version import __version__
 from ..errors import CumsampleError
-from ..version import __version__
 
 # Each is a module here, with `run(arguments)` and, if it takes a source,
 # `add_arguments(parser, adapter)`.
@@ -32,7 +32,7 @@ class _Parser(argparse.ArgumentParser):
 
     def _get_option_tuples(self, option_string: str) -> list[Any]:
         found = super()._get_option_tuples(option_string)
-        return [match for match in found if match[1] in released.FLAGS] or found
+        return [match for match in found if match[1] in _compat.FLAGS] or found
 
     def _print_message(self, message: str, file: Any = None) -> None:
         encoding = getattr(file or sys.stderr, "encoding", None) or "ascii"

@@ -6,23 +6,23 @@ import logging
 import re
 from pathlib import Path
 
+from .._runs import budget, cluster
+from .._runs.plan import model_checksum
+from .._runs.run import Run
+from .._sampling.engine import Engine
+from .._sampling.request import Request
+from .._selection import Ones, Selection, condition_text
+from .._utils import parallel, plugins
+from .._utils.arguments import one_of, whole_number
+from .._utils.files import atomic_write, check_output
+from .._utils.limits import format_bytes, format_seconds
 from ..backend import candidate_backends
-from ..base import parallel, plugins
-from ..base.checks import one_of, whole_number
-from ..base.files import atomic_write, check_output
-from ..base.limits import format_bytes, format_seconds
 from ..check import Check
-from ..drawing.engine import Engine
 from ..errors import InputError
 from ..method import METHODS, seconds_per_shot
 from ..model import Model
-from ..planning.request import Request
 from ..record import Record, record_path
-from ..runs import budget, clients
-from ..runs.plan import model_checksum
-from ..runs.run import Run
 from ..sampler import warn_of_caveats
-from ..selection import Ones, Selection, condition_text
 from .adapter import Adapter, add_output_arguments, count, input_paths
 
 logger = logging.getLogger("cumsample")
@@ -152,7 +152,7 @@ def _checked_run(arguments: argparse.Namespace) -> Run:
     parallel.thread_count(arguments.threads)
     if arguments.workers is not None:
         whole_number(arguments.workers, "The number of workers", 1, parallel.MAX_THREADS)
-        plugins.require("distributed", "cluster")
+        plugins.require_extra("distributed", "cluster")
     return job
 
 
@@ -160,7 +160,7 @@ def _draw(job: Run, request: Request, arguments: argparse.Namespace) -> Record:
     with contextlib.ExitStack() as stack:
         client, cores = None, None
         if arguments.scheduler is not None:
-            client = stack.enter_context(clients.scheduler_client(arguments.scheduler))
+            client = stack.enter_context(cluster.scheduler_client(arguments.scheduler))
             cores = sum(client.nthreads().values())
         elif arguments.workers:
             threads = arguments.threads or max(1, parallel.thread_count() // arguments.workers)
@@ -174,7 +174,7 @@ def _draw(job: Run, request: Request, arguments: argparse.Namespace) -> Record:
         _export(engine.model, arguments)
         _tell_time(engine, job.shots_left, cores or engine.threads)
         if arguments.workers:
-            local = clients.local_client(engine.model, arguments.workers, threads)
+            local = cluster.local_client(engine.model, arguments.workers, threads)
             client = stack.enter_context(local)
         return job.complete(engine, client)
 

@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..base import plugins
-from ..base.files import check_output
+from .._utils import plugins
+from .._utils.files import check_output
 from ..errors import InputError
 from ..formats import ShotStream, open_shots
 from ..formats.options import add_shot_options, shot_options
@@ -77,7 +77,7 @@ def _checked_outputs(arguments: argparse.Namespace) -> list[Path]:
         check_output(path, arguments.overwrite, input_paths(arguments)) for path in named.values()
     ]
     if "html" in [kind_of(output) for output in outputs]:
-        plugins.require("matplotlib", "validation")
+        plugins.require_extra("matplotlib", "validation")
     return outputs
 
 

@@ -12,7 +12,7 @@ from typing import IO, Any, cast
 
 import attrs
 
-from ..base.files import PathLike, existing_file
+from .._utils.files import PathLike, existing_file
 from ..errors import CumsampleError, InputError
 from .picking import SHOT_NAMES, WEIGHT_NAMES
 

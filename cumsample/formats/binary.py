@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base import limits
-from ..base.arrays import Array
+from .._utils import limits
+from .._utils.arrays import Array
 from ..errors import InputError
 from .archives import Content
 from .memory import open_array, shots_by_bits

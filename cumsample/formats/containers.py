@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base import limits, plugins
-from ..base.arrays import Array
+from .._utils import limits, plugins
+from .._utils.arrays import Array
 from ..errors import InputError
 from . import hdf5, matlab
 from .archives import Content
@@ -77,7 +77,7 @@ def open_matlab(content: Content, wanted: Wanted) -> ShotStream:
 
 def open_parquet(content: Content, wanted: Wanted) -> ShotStream:
     """A table with a column for each bit, or a column of bit strings or of lists."""
-    parquet = plugins.require("pyarrow.parquet", "parquet")
+    parquet = plugins.require_extra("pyarrow.parquet", "parquet")
 
     @contextlib.contextmanager
     def opened() -> Iterator[Any]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..base.arrays import Array
+from .._utils.arrays import Array
 from .archives import Content
 from .cells import SPACES, is_number, number_in, shown
 from .counts import whole_count

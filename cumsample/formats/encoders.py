@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import attrs
 import numpy as np
 
-from ..base.arrays import Bits
+from .._utils.arrays import Bits
 
 _THREE_DIGITS = np.array([list(f"{count:3} ".encode()) for count in range(256)], np.uint8)
 

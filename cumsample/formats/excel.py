@@ -9,7 +9,7 @@ from typing import Any
 
 import attrs
 
-from ..base import limits, plugins
+from .._utils import limits, plugins
 from ..errors import LimitError
 from . import text
 from .archives import Content
@@ -22,7 +22,7 @@ _VALUE = re.compile(r"(?:^|\t)(?:[-+(.]*\d[-+\d., _eEij)]*|True|False|[-+]+)(?:\
 
 def sheet_as_text(content: Content, choose: Callable[[list[str]], str]) -> Content:
     """The sheet that `choose` picks among those that hold values. A line's number is its row's."""
-    openpyxl = plugins.require("openpyxl", "excel")
+    openpyxl = plugins.require_extra("openpyxl", "excel")
     with (
         content.open() as stream,
         blaming_damage(content.file, "an Excel workbook"),

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base import plugins
-from ..base.arrays import Array
+from .._utils import plugins
+from .._utils.arrays import Array
 from .archives import Content
 from .libraries import blaming_damage
 
@@ -21,7 +21,7 @@ def is_hdf5(head: bytes) -> bool:
 
 @contextlib.contextmanager
 def _opened(content: Content) -> Iterator[Any]:
-    h5py = plugins.require("h5py", "hdf5")
+    h5py = plugins.require_extra("h5py", "hdf5")
     with (
         content.open() as stream,
         blaming_damage(content.file, "HDF5"),

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import attrs
 import numpy as np
 
-from ..base.arrays import Bits
+from .._utils.arrays import Bits
 from ..errors import InputError
 from .cells import SIGNS, shown
 from .stream import MAX_COUNT, checked_width

@@ -2,8 +2,8 @@
 
 import attrs
 
-from ..base.files import PathLike
-from ..base.store import MAGIC
+from .._utils.files import PathLike
+from .._utils.store import MAGIC
 from ..errors import InputError
 from . import containers, stim
 from .archives import RAW_FORMATS, Content, is_workbook, suffix_of, unpacked

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..base.arrays import Indices
+from .._utils.arrays import Indices
 from ..errors import InputError
 from .archives import Content
 from .bit_cells import BITS, signs_as_digits, spelt_in_signs, values_in

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..base.arrays import Array
+from .._utils.arrays import Array
 from . import hdf5
 from .archives import unpacked
 

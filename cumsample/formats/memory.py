@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array
+from .._utils.arrays import Array
 from ..errors import InputError
 from .counts import open_counts
 from .keys import parser_for

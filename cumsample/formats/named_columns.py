@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, Bits
+from .._utils.arrays import Array, Bits
 from ..errors import InputError
 from .bit_cells import BITS
 from .columns import find_columns

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..base.arrays import Array
-from ..base.files import PathLike
+from .._utils.arrays import Array
+from .._utils.files import PathLike
 from ..errors import InputError, LimitError
 from .archives import is_workbook, unpacked
 from .brackets import bracketed_rows

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from ..base.arrays import Bits
+from .._utils.arrays import Bits
 from ..errors import InputError
 from .options import PACKINGS
 from .stream import Chunk, ShotStream, missing_width, stored_counts

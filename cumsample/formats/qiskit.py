@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base import plugins
+from .._utils import plugins
 from ..errors import InputError
 from .reading import open_shots, packed_shots
 from .tally import tally
@@ -26,7 +26,7 @@ def to_counts(shots: Any, n_bits: int | None = None, **options: Any) -> dict[str
 
 def to_bit_array(shots: Any, n_bits: int | None = None, **options: Any) -> Any:
     """A `qiskit.primitives.BitArray`. The options are those of `open_shots`."""
-    primitives = plugins.require("qiskit.primitives", "circuits")
+    primitives = plugins.require_extra("qiskit.primitives", "circuits")
     stream = open_shots(shots, n_bits, **options)
     if stream.has_counts:
         raise InputError(f"{stream.name}: a BitArray holds only bits. Convert `outcomes > 0`.")

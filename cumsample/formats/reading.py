@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..base import limits
-from ..base.arrays import Bits
-from ..base.checks import one_of, whole_number
+from .._utils import limits
+from .._utils.arguments import one_of, whole_number
+from .._utils.arrays import Bits
 from ..errors import InputError
 from .documents import open_value
 from .kinds import open_file

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..base.arrays import Indices
+from .._utils.arrays import Indices
 from ..errors import InputError
 from .archives import Content
 from .cells import shown, without_comment

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..base.arrays import Array, Bits, Indices
-from ..base.checks import bit_array, number_array, whole_number
+from .._utils.arguments import bit_array, number_array, whole_number
+from .._utils.arrays import Array, Bits, Indices
 from ..errors import InputError, LimitError
 
 Chunk = tuple[Bits, Indices | None]

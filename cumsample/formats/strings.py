@@ -7,7 +7,7 @@ from numbers import Integral
 import attrs
 import numpy as np
 
-from ..base.arrays import Bits
+from .._utils.arrays import Bits
 from ..errors import InputError
 from .cells import shown
 from .stream import checked_width, missing_width

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..base import limits
-from ..base.arrays import Array, Indices
+from .._utils import limits
+from .._utils.arrays import Array, Indices
 from .stream import ShotStream, chunk_rows
 
 # Merging holds the rows, their counts and a sort order several times over.

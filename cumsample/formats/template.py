@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..base.arrays import Bits, Indices
+from .._utils.arrays import Bits, Indices
 from .layout import Layout
 from .values import Values
 

@@ -4,8 +4,8 @@ import codecs
 import io
 from collections.abc import Callable, Iterator
 
-from ..base import limits
-from ..base.files import PathLike
+from .._utils import limits
+from .._utils.files import PathLike
 from ..errors import InputError, LimitError
 from .archives import Content, unpacked
 

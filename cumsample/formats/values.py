@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import attrs
 import numpy as np
 
-from ..base.arrays import Array, Indices
+from .._utils.arrays import Array, Indices
 from ..errors import InputError
 from .stream import Chunk, ShotStream, stored_counts
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..base import limits
-from ..base.files import PathLike, atomic_write, check_output
+from .._utils import limits
+from .._utils.files import PathLike, atomic_write, check_output
 from ..errors import InputError, LimitError
 from .archives import packing_into, suffix_of
 from .encoders import B8Encoder, CountsEncoder, Encoder, LineEncoder, NpyEncoder, SeparatedEncoder

@@ -4,8 +4,8 @@ from math import prod
 
 import numpy as np
 
-from ..base.arrays import Floats
-from ..base.moments import submasks, walsh_hadamard
+from .._utils.arrays import Floats
+from .._utils.moments import submasks, walsh_hadamard
 from ..errors import InputError
 
 MAX_ORDER = 5

@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base import parallel
-from ..base.arrays import Array, Bits, Floats, Indices
-from ..base.checks import bit_array, number_array
-from ..base.moments import members
-from ..base.subsets import checked_subsets, unrank
-from ..compiling.simd import aligned_zeros
+from .._compiling.simd import aligned_zeros
+from .._utils import parallel
+from .._utils.arguments import bit_array, number_array
+from .._utils.arrays import Array, Bits, Floats, Indices
+from .._utils.moments import members
+from .._utils.subsets import checked_subsets, unrank
 from ..errors import InputError
 from .popcount import add_extensions, add_listed, transpose
 

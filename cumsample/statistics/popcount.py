@@ -11,8 +11,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from ..base.arrays import Array, Bits, Floats, Indices
-from ..compiling.jit import compiled, compiled_bare, inlined
+from .._compiling.jit import compiled, compiled_bare, inlined
+from .._utils.arrays import Array, Bits, Floats, Indices
 
 
 def _popcount(typing: Any, word: Any) -> Any:

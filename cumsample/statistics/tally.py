@@ -7,11 +7,11 @@ from math import comb
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base import limits, parallel
-from ..base.arrays import Array, Floats, Indices
-from ..base.checks import whole_number
-from ..base.moments import members
-from ..base.subsets import binomials, checked_subsets, descending, rank, unrank
+from .._utils import limits, parallel
+from .._utils.arguments import whole_number
+from .._utils.arrays import Array, Floats, Indices
+from .._utils.moments import members
+from .._utils.subsets import binomials, checked_subsets, descending, rank, unrank
 from ..errors import InputError
 from .estimators import MAX_ORDER, k_statistics, standard_errors
 from .packed import PackedShots, pack

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..base.arrays import Floats, Indices
+from .._utils.arrays import Floats, Indices
 from ..errors import LimitError
 from ..record import Record
 from .battery import Battery

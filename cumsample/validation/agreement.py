@@ -5,7 +5,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from ..base.arrays import Array, Floats, Indices
+from .._utils.arrays import Array, Floats, Indices
 from .estimate import Estimate
 from .histograms import RESAMPLES
 from .slope import NEGLIGIBLE

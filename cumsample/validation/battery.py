@@ -8,7 +8,7 @@ from math import comb
 import attrs
 import numpy as np
 
-from ..base.arrays import Array, Floats
+from .._utils.arrays import Array, Floats
 from ..domain import domain_of
 from ..errors import LimitError
 from ..source import CumulantSource

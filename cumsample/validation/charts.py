@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.arrays import Floats
+from .._utils.arrays import Floats
 
 
 def _floats(values: ArrayLike) -> Floats:

@@ -5,11 +5,11 @@ import contextlib
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.arrays import Floats, Indices
-from ..base.moments import members, walsh_hadamard
-from ..base.subsets import checked_subsets
+from .._selection import Selection
+from .._utils.arrays import Floats, Indices
+from .._utils.moments import members, walsh_hadamard
+from .._utils.subsets import checked_subsets
 from ..errors import LimitError
-from ..selection import Selection
 from ..source import CumulantSource
 from .truth import equivalent_shots
 

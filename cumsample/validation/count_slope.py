@@ -9,9 +9,10 @@ from math import comb
 
 import numpy as np
 
-from ..base import parallel, progress
-from ..base.arrays import Array, Bits, Floats
-from ..base.subsets import ending_at
+from .. import progress
+from .._utils import parallel
+from .._utils.arrays import Array, Bits, Floats
+from .._utils.subsets import ending_at
 from .estimate import UNDEFINED, Estimate
 from .spool import BATCHES, Spool
 from .truth import CountTable
@@ -32,7 +33,7 @@ def count_slope(table: CountTable, spool: Spool, order: int, max_shots: int | No
         return batch[0], len(batch[1]), polynomial(batch[1])
 
     sums = np.zeros(BATCHES)
-    with progress.bar(int(n), f"slope of order {order}") as advance:
+    with progress.progress_bar(int(n), f"slope of order {order}") as advance:
         for index, count, value in parallel.ordered_map(evaluate, spool.batches(max_shots)):
             sums[index] += value
             advance(count)

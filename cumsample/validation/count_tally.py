@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..base import parallel
-from ..base.arrays import Bits, Floats, Floats32, Indices
-from ..compiling.jit import compiled_bare
-from ..compiling.simd import LANES, aligned_zeros, lane_sum, load, splat
+from .._compiling.jit import compiled_bare
+from .._compiling.simd import LANES, aligned_zeros, lane_sum, load, splat
+from .._utils import parallel
+from .._utils.arrays import Bits, Floats, Floats32, Indices
 from ..statistics import k_statistics
 
 # Some hundred columns of this many shots stay in the second-level cache.

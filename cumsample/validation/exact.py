@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..base.moments import all_patterns
+from .._utils.moments import all_patterns
 from ..errors import InputError, LimitError
 from ..sampler import Sampler
 from ..source import CumulantSource

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from scipy.special import chdtrc, rel_entr
 
-from ..base.arrays import Array, Bits, Floats, Indices
+from .._utils.arrays import Array, Bits, Floats, Indices
 from .estimate import UNDEFINED, Estimate
 from .results import SIGNIFICANCE, Result, Status, judged
 

@@ -11,10 +11,10 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from ..base.arrays import Array, Floats, Floats32, Indices
-from ..compiling.jit import compiled, compiled_bare, inlined
-from ..compiling.simd import LANES, LINE, Vector, load, load_one, splat, store, vector_type
-from ..compiling.simd_math import Four, load_four, store_four
+from .._compiling.jit import compiled, compiled_bare, inlined
+from .._compiling.simd import LANES, LINE, Vector, load, load_one, splat, store, vector_type
+from .._compiling.simd_math import Four, load_four, store_four
+from .._utils.arrays import Array, Floats, Floats32, Indices
 
 #: Pairs of bits are counted in squares of this side, whose sums stay in registers.
 TILE = 4

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..base import parallel, progress
-from ..base.arrays import Array, Floats, Indices
-from ..base.checks import whole_number
+from .. import progress
+from .._utils import parallel
+from .._utils.arguments import whole_number
+from .._utils.arrays import Array, Floats, Indices
 from ..errors import InputError
 from ..formats import open_shots
 from ..source import CumulantSource
@@ -42,7 +43,7 @@ def compare_cumulants(
     order = whole_number(order, "The order", 1, min(MAX_ORDER, compared(source).max_order))
     subsets = None if subsets is None else whole_number(subsets, "The number of subsets", least=1)
     seed = whole_number(seed, "The seed")
-    with parallel.using(threads):
+    with parallel.using_threads(threads):
         if isinstance(shots, Summary):
             check_summary("The summary", shots, source)
             if order > len(shots.moments):
@@ -78,7 +79,7 @@ def measure(
     )
     tallies = [whole.empty() for _ in range(BATCHES)]
     counts = [np.zeros(0, np.int64) for _ in histograms]
-    with progress.bar(spool.n_shots, "shots") as advance:
+    with progress.progress_bar(spool.n_shots, "shots") as advance:
         for index, bits in spool.batches():
             if len(bits):
                 tallies[index].add(bits)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, Floats, Indices
+from .._utils.arrays import Array, Floats, Indices
 from ..formats import open_shots
 from ..source import CumulantSource
 from .charts import Chart, Panel, Series

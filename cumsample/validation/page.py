@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import matplotlib as mpl
 
-from ..version import __version__
+from .._version import __version__
 from .charts import Chart
 from .plotting import STYLE, colour, draw
 from .results import Result, Status, Verdict, heading

@@ -6,9 +6,9 @@ from math import comb
 
 import numpy as np
 
-from ..base import parallel
-from ..base.arrays import Array, Floats, Floats32
-from ..compiling.simd import aligned_zeros
+from .._compiling.simd import aligned_zeros
+from .._utils import parallel
+from .._utils.arrays import Array, Floats, Floats32
 from . import lanes
 from .spool import BATCHES, Block
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from ..base import plugins
-from ..base.files import PathLike, atomic_write
+from .._utils import plugins
+from .._utils.files import PathLike, atomic_write
+from .._version import __version__
 from ..errors import InputError
-from ..version import __version__
 from .charts import Chart
 from .results import Result, Verdict, heading
 
@@ -78,14 +78,14 @@ class Report:
 
     def figures(self) -> dict[str, "Figure"]:
         """Each chart as a Matplotlib figure, by name."""
-        plugins.require("matplotlib", "validation")
+        plugins.require_extra("matplotlib", "validation")
         from .plotting import draw
 
         return {chart.name: draw(chart, self.labels) for chart in self.charts}
 
     def to_html(self) -> str:
         """One page that needs no other file."""
-        plugins.require("matplotlib", "validation")
+        plugins.require_extra("matplotlib", "validation")
         from .page import page
 
         return page(self)

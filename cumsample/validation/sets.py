@@ -8,10 +8,10 @@ from typing import Any
 import attrs
 import numpy as np
 
+from .._selection import Given, Ones
 from ..errors import InputError
 from ..formats import ShotStream, open_shots
 from ..record import Record, stored_record
-from ..selection import Given, Ones
 from ..source import CumulantSource
 from .labels import plain_label
 from .measuring import check_summary

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..base import limits, parallel, progress
-from ..base.arrays import Array, Floats
-from ..base.checks import whole_number
+from .. import progress
+from .._utils import limits, parallel
+from .._utils.arguments import whole_number
+from .._utils.arrays import Array, Floats
 from ..formats import open_shots
 from ..source import CumulantSource
 from ..statistics import MAX_ORDER
@@ -50,7 +51,7 @@ def full_slope(
     if max_shots is not None:
         max_shots = whole_number(max_shots, "max_shots", least=1)
     stream = open_shots(shots, n_bits, has_counts=source.has_counts)
-    with Spool(stream, whole_number(seed, "The seed")) as spool, parallel.using(threads):
+    with Spool(stream, whole_number(seed, "The seed")) as spool, parallel.using_threads(threads):
         if source.has_counts:
             return slope_over_table(CountTable(compared(source), order), spool, order, max_shots)
         if not (isinstance(source, CumulantTable) and source.order >= order):
@@ -88,7 +89,7 @@ def slope_over_table(table: Table, spool: Spool, order: int, max_shots: int | No
     lead, weights = _gradient(layout, truth, moments, n_shots)
 
     lower, top = np.zeros(BATCHES), np.zeros(BATCHES)
-    with progress.bar(int(n_shots), f"slope of order {order}") as advance:
+    with progress.progress_bar(int(n_shots), f"slope of order {order}") as advance:
         for block in spool.blocks(max_shots):
             rare = Block(block.words ^ flips, block.bounds)
             top += lead * weighted_products(rare, order, scales, truth)

@@ -9,8 +9,8 @@ from typing import Self
 import attrs
 import numpy as np
 
-from ..base.arrays import Array, Bits, Indices
-from ..base.limits import format_bytes
+from .._utils.arrays import Array, Bits, Indices
+from .._utils.limits import format_bytes
 from ..errors import InputError, LimitError
 from ..formats import ShotStream
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from ..base.arrays import Floats
+from .._utils.arrays import Floats
 from ..source import CumulantSource
 from .charts import Chart
 from .histograms import Distribution, Histogram

@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.arrays import Floats, Indices
-from ..base.checks import number_array, whole_number
-from ..base.moments import by_mask
-from ..base.subsets import descending, rank
+from .._utils.arguments import number_array, whole_number
+from .._utils.arrays import Floats, Indices
+from .._utils.moments import by_mask
+from .._utils.subsets import descending, rank
 from ..errors import InputError
 from ..statistics import MAX_ORDER, k_statistics
 

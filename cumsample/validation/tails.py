@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import betainc
 
-from ..base.arrays import Array, Floats
+from .._utils.arrays import Array, Floats
 from .estimate import UNDEFINED, Estimate
 from .histograms import UNTRUSTED, Distribution
 from .results import SIGNIFICANCE, Result, Status, judged

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import attrs
 import numpy as np
 
-from ..base.arrays import Floats, Indices
-from ..base.moments import members, walsh_hadamard
-from ..selection import Conserved
+from .._selection import Conserved
+from .._utils.arrays import Floats, Indices
+from .._utils.moments import members, walsh_hadamard
 from .estimate import Estimate
 from .results import SIGNIFICANCE, Result, judged
 from .spool import Spool

@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base import limits
-from ..base.arrays import Array, Floats, Indices
-from ..base.subsets import all_subsets, descending, ending_at, rank, unrank
+from .._utils import limits
+from .._utils.arrays import Array, Floats, Indices
+from .._utils.subsets import all_subsets, descending, ending_at, rank, unrank
 from ..errors import LimitError
 from ..source import CumulantSource
 from ..table import CumulantTable, cumulants, table_bytes

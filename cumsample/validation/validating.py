@@ -6,10 +6,10 @@ from typing import Any
 
 import attrs
 
-from ..base import parallel
-from ..base.checks import whole_number
+from .._selection import Selection, condition_text
+from .._utils import parallel
+from .._utils.arguments import whole_number
 from ..errors import InputError
-from ..selection import Selection, condition_text
 from ..source import CumulantSource
 from ..statistics import MAX_ORDER
 from ..table import checked_source
@@ -61,7 +61,7 @@ def validate(
         raise InputError(f"`suite` must be a Suite, not {type(suite).__name__}.")
     about: dict[str, Any] = {"kind": type(source).__name__, "n_bits": source.n_bits}
     about["hash"] = source.fingerprint()
-    with contextlib.ExitStack() as stack, parallel.using(threads):
+    with contextlib.ExitStack() as stack, parallel.using_threads(threads):
         named = [*by_label(samples).items(), *suite.extra_sets(seed).items()]
         if not (sets := open_sets(named, source, seed, stack)):
             raise InputError("There is nothing to test. Give a set of shots (--samples FILE).")

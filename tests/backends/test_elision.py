@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from cumsample import CumulantTable, Sampler, cumulants
+from cumsample._utils.moments import walsh_hadamard
+from cumsample._utils.subsets import rank
+from cumsample._utils.uniforms import shot_uniforms
 from cumsample.backend import candidate_backends
-from cumsample.base.moments import walsh_hadamard
-from cumsample.base.subsets import rank
-from cumsample.base.uniforms import shot_uniforms
 from cumsample.testing import TabulatedSource, all_patterns
 from support import first_modes, jiuzhang2, unchecked
 

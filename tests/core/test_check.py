@@ -5,13 +5,13 @@ import pytest
 
 import cumsample
 from cumsample import AccuracyWarning, Model, Record, Sampler
-from cumsample.base.subsets import all_subsets
+from cumsample._sampling import pilot
+from cumsample._sampling.expected import Reference
+from cumsample._utils.subsets import all_subsets
 from cumsample.check import Check, Figure
-from cumsample.checking import pilot
-from cumsample.checking.reference import Reference
-from cumsample.checking.sums import BATCHES, Sums
 from cumsample.cli.main import main
 from cumsample.domain import Domain
+from cumsample.statistics._batch_moments import BATCHES, Sums
 from cumsample.testing import TabulatedSource, all_patterns
 
 STRONG = TabulatedSource.ising(8, 0.3)

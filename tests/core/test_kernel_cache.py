@@ -27,7 +27,7 @@ def helper(x):
 @pytest.fixture
 def install(tmp_path, monkeypatch):
     """Writes a package, and gives its kernel's value at 10 and whether the cache served it."""
-    from cumsample.compiling import cache
+    from cumsample._compiling import cache
 
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cumsample import Domain, InputError, LimitError, Model, Record, Sampler
-from cumsample.base import plugins
+from cumsample._utils import plugins
 from cumsample.cli.main import main
 from cumsample.domain import Conserved, Part
 from cumsample.formats import read_shots

@@ -6,10 +6,18 @@ import sys
 import numpy as np
 import pytest
 
-from cumsample.compiling.jit import compiled_bare
-from cumsample.compiling.simd import LANES, aligned_zeros, at_least, at_most, load, store
-from cumsample.compiling.simd_math import exp, expm1
-from cumsample.compiling.simd_width import LANES_VARIABLE, float_lanes
+from cumsample._compiling.jit import compiled_bare
+from cumsample._compiling.simd import (
+    LANES,
+    LANES_VARIABLE,
+    aligned_zeros,
+    at_least,
+    at_most,
+    float_lanes,
+    load,
+    store,
+)
+from cumsample._compiling.simd_math import exp, expm1
 
 
 @compiled_bare

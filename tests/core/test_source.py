@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cumsample
-from cumsample.base.subsets import all_subsets
+from cumsample._utils.subsets import all_subsets
 from cumsample.testing import SourceSuite, TabulatedSource, all_patterns
 from support import partitions
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cumsample import InputError
-from cumsample.base.subsets import all_subsets, checked_subsets, ending_at, rank, unrank
+from cumsample._utils.subsets import all_subsets, checked_subsets, ending_at, rank, unrank
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 5])

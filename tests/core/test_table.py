@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import cumsample
 from cumsample import CumulantTable, InputError, LimitError, Model, Sampler
-from cumsample.adapters.gbs.field_mixture.field import GaussianField
+from cumsample.adapters.gbs._methods.field_mixture.field import GaussianField
 from cumsample.testing import CASES, TabulatedSource, example_model
 
 LAW = TabulatedSource.ising(7, 0.2)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cumsample.base.uniforms import shot_uniforms
+from cumsample._utils.uniforms import shot_uniforms
 
 
 @pytest.mark.parametrize("per_shot", [1, 4, 7])

@@ -66,6 +66,7 @@ def interrupted_run(model, output):
         try:
             sampler.sample_to_file(output, n_shots, SEED, batch_size=100)
         except KeyboardInterrupt:
+            Path(f"{output}.partial/run.lock").unlink()
             return
     raise RuntimeError("The run ended before it was interrupted.")
 

@@ -92,7 +92,7 @@ def test_stored_samples_and_tables_open():
     record = Record.load(HERE / "0.2" / "samples.b8")
     assert (record.method, record.ones) == ("cavity", (2, 4))
     assert Check.from_json(record.check).figures
-    assert set(read_shots(HERE / "0.2" / "samples.b8").sum(axis=1)) == {2, 3, 4}
+    assert set(read_shots(HERE / "0.2" / "samples.b8", 8).sum(axis=1)) == {2, 3, 4}
     table, source = (
         CumulantTable.load(HERE / "0.2" / "table"),
         GaussianSource.random(8, transmission=0.4),

@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from cumsample.base import plugins
-from cumsample.base.arrays import Array, Floats
+from cumsample.toolkit import Array, Floats, require_extra
 
 from ..pathsum import PathSum
 from .plan import MAX_SECONDS, MAX_WIDTH, Plan
@@ -113,7 +112,7 @@ def _without_small_sums(
 
 
 def _contract(tensors: Sequence[Tensor], output: Sequence[int], order: Sequence[int]) -> Floats:
-    cotengra = plugins.require("cotengra", "circuits")
+    cotengra = require_extra("cotengra", "circuits")
     tensors, order = _without_small_sums(tensors, order)
     inputs = [tuple(map(cotengra.get_symbol, indices)) for indices, _ in tensors]
     tree = cotengra.ContractionTree.from_path(

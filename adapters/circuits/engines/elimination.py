@@ -6,9 +6,9 @@ compiled. Row i of `graph` has a binary digit for each neighbour of index i, and
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats, Indices
-from cumsample.compiling.jit import compiled_bare, inlined
-from cumsample.statistics.popcount import popcount
+from cumsample.statistics.toolkit import popcount
+from cumsample.toolkit import Array, Floats, Indices
+from cumsample.toolkit.jit import compiled_bare, inlined
 
 _ONE = np.uint64(1)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats, Indices
+from cumsample.toolkit import Array, Floats, Indices
 
 from .plan import MAX_WIDTH, Plan
 

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cumsample.base import plugins
-from cumsample.base.arrays import Floats, Indices
+from cumsample.toolkit import Floats, Indices, require_extra
 
 from ..families import repeats_a_layer
 from ..pathsum import PathSum, Term
@@ -77,7 +76,7 @@ def is_promising(form: PathSum) -> bool:
 
 def evolved(form: PathSum, order: int = DEFAULT_ORDER) -> ProductChain | None:
     """The state before the measurements; None if a bond passes 2^order or the run is slow."""
-    simulator = plugins.require("qiskit_aer", "circuits").AerSimulator(
+    simulator = require_extra("qiskit_aer", "circuits").AerSimulator(
         method="matrix_product_state",
         matrix_product_state_max_bond_dimension=2 << order + _HEADROOM,
         matrix_product_state_truncation_threshold=_NEGLIGIBLE_WEIGHT,
@@ -90,7 +89,7 @@ def evolved(form: PathSum, order: int = DEFAULT_ORDER) -> ProductChain | None:
     state, bonds = None, np.ones(form.n_qubits)
     start, seconds = 0, 0.0
     while state is None or start < len(terms):
-        circuit = plugins.require("qiskit", "circuits").QuantumCircuit(form.n_qubits)
+        circuit = require_extra("qiskit", "circuits").QuantumCircuit(form.n_qubits)
         if state is not None:
             circuit.set_matrix_product_state(state)
         seconds += 3e-3 + 1e-4 * form.n_qubits

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats
+from cumsample.toolkit import Array, Floats
 
 from ..gates import TOLERANCE
 from ..pathsum import PathSum

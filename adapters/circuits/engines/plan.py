@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import attrs
 
-from cumsample.base.arrays import Floats
+from cumsample.toolkit import Floats
 
 # No engine holds an array of more than 2^MAX_WIDTH complex numbers, which is 1 GB.
 MAX_WIDTH = 26

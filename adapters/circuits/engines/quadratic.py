@@ -9,7 +9,7 @@ import itertools
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats, Indices
+from cumsample.toolkit import Array, Floats, Indices
 
 from ..gates import TOLERANCE
 from ..pathsum import PathSum

@@ -10,8 +10,7 @@ import functools
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats, Indices
-from cumsample.base.moments import members
+from cumsample.toolkit import Array, Floats, Indices, members
 
 from ..pathsum import PathSum
 from .one_layer import OneQubitGates

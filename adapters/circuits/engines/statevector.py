@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats, Indices
-from cumsample.base.moments import walsh_hadamard
+from cumsample.toolkit import Array, Floats, Indices, walsh_hadamard
 
 from ..pathsum import PathSum, Term
 from .plan import MAX_WIDTH, Plan

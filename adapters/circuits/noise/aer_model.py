@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cumsample.base import plugins
-from cumsample.base.arrays import Array, Floats
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import Array, Floats, require_extra
 
 from ..gates import Step
 from . import channels
@@ -144,7 +143,7 @@ def _kraus(instruction: Mapping[str, Any], width: int) -> Array:
 def _named(name: str, params: tuple[Any, ...], qubits: tuple[int, ...], width: int) -> Array:
     if name == "reset":
         return _widened(_RESET, qubits, width)
-    library = plugins.require("qiskit.circuit.library", "circuits")
+    library = require_extra("qiskit.circuit.library", "circuits")
     standard = library.get_standard_gate_name_mapping()
     kind = library.PauliGate if name == "pauli" else standard[name].base_class
     return _widened(kind(*params).to_matrix()[None], qubits, width)

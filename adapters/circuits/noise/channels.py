@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats
+from cumsample.toolkit import Array, Floats
 
 from ..paulis import IDENTITY, MATRICES
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from cumsample.base.hashing import digest
+from cumsample.toolkit import digest
 
 from ..gates import Fault, Gate, Program, Single, Step
 from ..pathsum import PathSum

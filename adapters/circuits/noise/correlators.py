@@ -5,10 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cumsample.base import limits
-from cumsample.base.arrays import Flags, Floats, Indices
-from cumsample.base.moments import members, walsh_hadamard
-from cumsample.errors import LimitError
+from cumsample import LimitError
+from cumsample.toolkit import Flags, Floats, Indices, members, require_memory, walsh_hadamard
 
 from ..gates import Gate
 from . import propagation
@@ -101,7 +99,7 @@ class NoisyCorrelators:
     def _spectrum(self) -> Floats:
         job, cure = "The noisy state", "Free some, or sample with method='paths'."
         largest, _ = propagation.state_work(self._steps, self._measured.tolist())
-        limits.require_memory(24 * largest, job, cure)
+        require_memory(24 * largest, job, cure)
         return propagation.spectrum(self._steps, self._measured.tolist())
 
     def _string_seconds(self, examples: Sequence[Sequence[int]], count: float) -> float:

@@ -7,8 +7,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Floats
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import Floats
 
 from ..gates import TOLERANCE, Single, Step
 from . import channels

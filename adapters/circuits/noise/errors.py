@@ -5,7 +5,7 @@ from typing import Self
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats, Floats32, Indices
+from cumsample.toolkit import Array, Floats, Floats32, Indices
 
 from ..paulis import MATRICES
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cumsample.base.arrays import Floats
+from cumsample.toolkit import Floats
 
 from ..gates import TOLERANCE, Cnot, Fault, Gate, Phase
 from ..paulis import bloch_matrix

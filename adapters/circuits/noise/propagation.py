@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats, Indices
+from cumsample.toolkit import Array, Floats, Indices
 
 from .transfers import Transfer
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cumsample.base.files import PathLike, existing_file
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import PathLike, existing_file
 
 from .aer_model import AerNoise, from_model
 from .device import ErrorRates, Noise, TargetNoise

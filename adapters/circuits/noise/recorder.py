@@ -7,7 +7,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Array
+from cumsample.toolkit import Array
 
 from ..gates import TOLERANCE, Fault
 from ..pathsum import PathSum, PathSumBuilder, Spin, Term, sign_given_to_z

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats
+from cumsample.toolkit import Array, Floats
 
 from ..paulis import IDENTITY, Pauli, bloch_matrix
 from .errors import Errors

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cumsample.base.arrays import Floats
+from cumsample.toolkit import Floats
 
 from ..blocks import Block, block_matrix, blocks
 from ..families import family

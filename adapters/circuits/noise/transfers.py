@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cumsample.base.arrays import Floats
+from cumsample.toolkit import Floats
 
 from ..blocks import block_matrix
 from ..gates import Cnot, Fault, Gate, Phase, Single

@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from cumsample.base.uniforms import checked_seed
+from cumsample.toolkit import checked_seed
 
 from ..noise import read_noise
 from ..source import CircuitSource

@@ -3,22 +3,20 @@
 import attrs
 import numpy as np
 
-from cumsample.backend import candidate_backends
-from cumsample.base import parallel
-from cumsample.base.arrays import Floats
-from cumsample.base.checks import one_of, whole_number
-from cumsample.domain import domain_of
-from cumsample.drawing.parts import Parts
-from cumsample.errors import InputError
-from cumsample.method import METHODS
-from cumsample.model import Model
-from cumsample.planning.costs import prepared
-from cumsample.planning.selecting import conserving
-from cumsample.planning.trial import pilot_engine
-from cumsample.sampler import Sampler
+from cumsample import InputError, Model, Sampler
+from cumsample.toolkit import (
+    METHODS,
+    Floats,
+    Parts,
+    domain_of,
+    one_of,
+    unchecked_model,
+    using_threads,
+    whole_number,
+)
 
+from .._methods.paths.method import Paths
 from ..offers import EXACT_METHODS
-from ..paths.method import Paths
 from ..source import CircuitSource
 
 # A check stands for the circuits whose angles and mixers all lie this close to its own.
@@ -102,13 +100,10 @@ class Choices:
     ) -> Sampler:
         backend, threads = self._drawing
         domain = domain_of(source)
-        with parallel.using(threads):
-            if near and near.sharpening is not None:
-                model = domain.model(Paths(near.sharpening), order)
-            else:
-                model = prepared(domain, method, order)
-            if method not in EXACT_METHODS and (rules := domain.conserved()):
-                model = conserving(pilot_engine(model, candidate_backends(backend)), rules).model
+        fitted = Paths(near.sharpening) if near and near.sharpening is not None else method
+        with using_threads(threads):
+            conserve = not METHODS[method].is_exact
+            model = unchecked_model(domain, fitted, order, conserve=conserve)
         reason = reason if self._asked[0] == "auto" else ""
         misses = [f"At angles close to these: {miss}" for miss in (near.misses if near else ())]
         model = attrs.evolve(model, reason=reason, caveats=(*model.caveats, *misses))

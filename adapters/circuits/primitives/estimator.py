@@ -11,9 +11,8 @@ from qiskit import ClassicalRegister
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveJob, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
-from cumsample.base import parallel
-from cumsample.base.checks import number_array, whole_number
-from cumsample.errors import AccuracyWarning, InputError, LimitError
+from cumsample import AccuracyWarning, InputError, LimitError
+from cumsample.toolkit import number_array, using_threads, whole_number
 
 from ..builders import Ising
 from ..energy import by_size, energies
@@ -102,7 +101,7 @@ class CumulantEstimator(Emulating, BaseEstimatorV2):  # type: ignore[misc]
         for number, place in enumerate(np.ndindex(values.shape)):
             source = self._source(values.bind(circuit, place), errors)
             wanted = [sums[index] for index in which[bound == number].tolist()]
-            with parallel.using(self._choices.threads):
+            with using_threads(self._choices.threads):
                 found = _exact(source, wanted)
             if found is None:
                 sampler = self._choices.sampler(source)

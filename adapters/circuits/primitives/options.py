@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any, Self
 
-from cumsample.errors import InputError
+from cumsample import InputError
 
 _VALUES = (
     "default_shots",

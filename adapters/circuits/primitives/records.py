@@ -4,7 +4,7 @@ from typing import Any
 
 import attrs
 
-from cumsample.record import Record
+from cumsample import Record
 
 
 class RecordDict(dict[str, Any]):

@@ -16,10 +16,8 @@ from qiskit.primitives import (
 )
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
-from cumsample.base import limits
-from cumsample.base.arrays import Bits
-from cumsample.base.checks import whole_number
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import Bits, available_memory, require_memory, whole_number
 
 from .base import Emulating
 from .choices import Choices
@@ -92,10 +90,10 @@ class CumulantSampler(Emulating, BaseSamplerV2):  # type: ignore[misc]
     def _run_pub(self, pub: Any, seed: int, first_shot: int) -> Any:
         circuit, records = pub.circuit, []
         per_shot = 2 * pub.size * circuit.num_clbits
-        limits.require_memory(
+        require_memory(
             per_shot * pub.shots,
             "This PUB",
-            lambda: f"Ask for at most {limits.available_memory() // per_shot // 2:,} shots.",
+            lambda: f"Ask for at most {available_memory() // per_shot // 2:,} shots.",
         )
         bits = np.zeros((*pub.shape, pub.shots, circuit.num_clbits), np.uint8)
         for number, place in enumerate(np.ndindex(pub.shape) if circuit.cregs else ()):

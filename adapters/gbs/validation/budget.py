@@ -6,10 +6,8 @@ from collections.abc import Iterable, Sequence
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Bits, Floats
-from cumsample.base.checks import whole_number
-from cumsample.base.limits import format_seconds
-from cumsample.errors import InputError, LimitError
+from cumsample import InputError, LimitError
+from cumsample.toolkit import Bits, Floats, format_seconds, whole_number
 
 from ..arguments import real_number
 from .scores import ByClicks, Scorer

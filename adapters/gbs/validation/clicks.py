@@ -9,11 +9,8 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from cumsample.base import parallel
-from cumsample.base.arrays import Floats, Indices
-from cumsample.base.checks import whole_number
-from cumsample.base.subsets import checked_subsets
-from cumsample.errors import AccuracyWarning, InputError
+from cumsample import AccuracyWarning, InputError
+from cumsample.toolkit import Floats, Indices, checked_subsets, using_threads, whole_number
 from cumsample.validation import Distribution
 
 from ..source import GaussianSource
@@ -44,7 +41,7 @@ def click_distribution(
     given = [np.arange(n_bits)] if groups is None else _checked_groups(groups, n_bits)
     draws = None if draws is None else whole_number(draws, "The number of draws", least=1)
     first, second = given if len(given) == 2 else halves(given[0])
-    with parallel.using(threads):
+    with using_threads(threads):
         law = click_laws(source, first, second, draws, whole_number(seed, "The seed"))[
             len(given) - 1
         ]

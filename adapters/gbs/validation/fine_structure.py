@@ -7,9 +7,8 @@ where the truth is known: exactly for photons, and nearly for the clicks of twin
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats, Indices
-from cumsample.base.subsets import all_subsets
-from cumsample.table import cumulants
+from cumsample import cumulants
+from cumsample.toolkit import Array, Floats, Indices, all_subsets
 
 from ..source import GaussianSource
 from .light import Light

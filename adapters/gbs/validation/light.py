@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats, Indices
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import Array, Floats, Indices
 
 from ..source import GaussianSource
 from ..state import GaussianState, real_form

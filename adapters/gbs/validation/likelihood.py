@@ -6,9 +6,9 @@ All three compare shots that have the same number of clicks.
 from collections.abc import Sequence
 from typing import Any
 
-from cumsample.base import parallel
-from cumsample.errors import InputError
+from cumsample import InputError
 from cumsample.formats import open_shots
+from cumsample.toolkit import using_threads
 from cumsample.validation import Estimate
 
 from ..source import GaussianSource
@@ -33,7 +33,7 @@ def _chosen(
     return (budget or Budget()).choose(scorer, batches, passes, seed)
 
 
-@parallel.using()
+@using_threads()
 def xeb(
     source: GaussianSource, shots: Any, budget: Budget | None = None, *, seed: int = 0
 ) -> dict[int, Estimate]:
@@ -42,7 +42,7 @@ def xeb(
     return scorer.score(_chosen(scorer, [shots], budget, 1, seed)[0]).xeb()
 
 
-@parallel.using()
+@using_threads()
 def bayesian_test(
     source: GaussianSource, shots: Any, rival: str, budget: Budget | None = None, *, seed: int = 0
 ) -> Estimate:
@@ -52,7 +52,7 @@ def bayesian_test(
     return truth.score(chosen).evidence_over(other.score(chosen))
 
 
-@parallel.using()
+@using_threads()
 def heavy_output_test(
     source: GaussianSource, shots: Any, others: Any, budget: Budget | None = None, *, seed: int = 0
 ) -> Estimate:

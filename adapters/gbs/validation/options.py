@@ -4,9 +4,8 @@ import argparse
 import re
 from pathlib import Path
 
+from cumsample import CumulantSource, InputError
 from cumsample.cli.adapter import InputPath, count
-from cumsample.errors import InputError
-from cumsample.source import CumulantSource
 
 from .budget import DEFAULT_SECONDS, DEFAULT_SHOTS, Budget
 from .light import checked_gaussian

@@ -8,11 +8,10 @@ mean over amplitudes of the resulting distribution is the true one (Drummond et 
 import attrs
 import numpy as np
 
-from cumsample.base import limits, parallel, progress
-from cumsample.base.arrays import Array, Floats, Indices
-from cumsample.compiling.jit import compiled
-from cumsample.table import cumulants
-from cumsample.validation.ones import true_moments
+from cumsample import cumulants
+from cumsample.toolkit import Array, Floats, Indices, ordered_map, progress_bar, require_memory
+from cumsample.toolkit.jit import compiled
+from cumsample.validation.toolkit import true_moments
 
 from ..source import GaussianSource
 from .fine_structure import Probes
@@ -43,9 +42,7 @@ def sample_clicks(
     """From about `draws` draws. `source` has just the two groups' detectors, in that order."""
     shape = len(first) + 1, len(second) + 1
     job = f"The distribution of the clicks of {sum(shape) - 2:,} detectors"
-    limits.require_memory(
-        48 * BATCHES * shape[0] * shape[1], job, "Use one group, or smaller ones."
-    )
+    require_memory(48 * BATCHES * shape[0] * shape[1], job, "Use one group, or smaller ones.")
     light, steps = Light(source.state), -(-draws // (BATCHES * _DRAWS_PER_STEP))
     mean, variance = source.total_moments() or true_moments(source, cumulants(source, 2))
     assert variance is not None
@@ -69,8 +66,8 @@ def sample_clicks(
         return joint / (steps * _DRAWS_PER_STEP), np.mean(probed, axis=0)
 
     laws, probed = np.empty((BATCHES, *shape)), []
-    with progress.bar(BATCHES, "true clicks") as advance:
-        for index, (law, values) in enumerate(parallel.ordered_map(batch, range(BATCHES))):
+    with progress_bar(BATCHES, "true clicks") as advance:
+        for index, (law, values) in enumerate(ordered_map(batch, range(BATCHES))):
             laws[index] = law
             probed.append(values)
             advance(1)

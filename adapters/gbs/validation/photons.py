@@ -7,8 +7,7 @@ is a displacement where ν = 0. One FFT gives the law.
 
 import numpy as np
 
-from cumsample.base import limits
-from cumsample.base.arrays import Floats
+from cumsample.toolkit import Floats, require_memory
 from cumsample.validation import Distribution
 
 from ..source import GaussianSource
@@ -47,7 +46,7 @@ def _law(variances: Floats, means: Floats, steady: float) -> Floats:
     variance = mean + (nu**2 / 2 + nu * squares).sum()
     # Far out, the brightest direction makes the law fall by e in each 1 + ν counts.
     length = 2 * int((mean + 10 * np.sqrt(max(variance, 0)) + 35 * (1 + nu.max(initial=0))) / 2)
-    limits.require_memory(100 * length, "The law of the counts", "Attenuate the light.")
+    require_memory(100 * length, "The law of the counts", "Attenuate the light.")
     w = 1 - np.exp(-2j * np.pi * np.arange(length // 2 + 1) / length)
     logs = -w * steady
     for value, square in zip(nu, squares, strict=True):

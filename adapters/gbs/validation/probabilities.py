@@ -6,9 +6,16 @@ dozen clicks on, so patterns with many clicks are summed in double length instea
 
 import numpy as np
 
-from cumsample.base import limits, parallel, plugins
-from cumsample.base.arrays import Array, Bits, Floats, Indices
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import (
+    Array,
+    Bits,
+    Floats,
+    Indices,
+    ordered_map,
+    require_extra,
+    require_memory,
+)
 
 from ..source import GaussianSource
 from . import torontonian
@@ -36,8 +43,8 @@ class PatternProbabilities:
                 "test the same shots' clicks without --resolving (resolving=True)."
             )
         job = f"The probability of a pattern of {source.n_bits:,} detectors"
-        limits.require_memory(160 * source.n_bits**2, job, "Leave out XEB.")
-        self._walrus = plugins.require("thewalrus", "validation")
+        require_memory(160 * source.n_bits**2, job, "Leave out XEB.")
+        self._walrus = require_extra("thewalrus", "validation")
         husimi, means = source.state.husimi()
         self._inverse = np.linalg.inv(husimi)
         self._loops, self._displaced = self._inverse @ means, bool(means.any())
@@ -95,4 +102,4 @@ class PatternProbabilities:
             return torontonian.torontonians(np.ascontiguousarray(matrices.transpose(1, 2, 0)))
 
         starts = range(0, len(chosen), _SIDE_BY_SIDE)
-        return np.concatenate(list(parallel.ordered_map(evaluate, starts)))
+        return np.concatenate(list(ordered_map(evaluate, starts)))

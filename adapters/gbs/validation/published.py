@@ -5,10 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cumsample.base.arrays import Array, Floats
-from cumsample.base.files import PathLike
-from cumsample.base.subsets import all_subsets, rank
-from cumsample.errors import InputError
+from cumsample import InputError
+from cumsample.toolkit import Array, Floats, PathLike, all_subsets, rank
 from cumsample.validation import Summary
 
 from ..readers import array_shapes, read_array

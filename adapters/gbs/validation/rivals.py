@@ -5,11 +5,18 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from cumsample.base import limits, parallel
-from cumsample.base.arrays import Array, Bits, Floats
-from cumsample.base.checks import one_of, whole_number
-from cumsample.errors import LimitError
+from cumsample import LimitError
 from cumsample.formats import ShotStream
+from cumsample.toolkit import (
+    Array,
+    Bits,
+    Floats,
+    one_of,
+    ordered_map,
+    require_memory,
+    using_threads,
+    whole_number,
+)
 
 from ..source import GaussianSource
 from ..state import GaussianState
@@ -66,7 +73,7 @@ def _squashed(number: Array, pairs: Array) -> Array:
 def rival_stream(source: GaussianSource, name: str, n_shots: int, seed: int) -> ShotStream:
     """Exact shots of a rival, drawn as they are read."""
     n_shots, seed = whole_number(n_shots, "The number of shots"), whole_number(seed, "The seed")
-    with parallel.using():
+    with using_threads():
         rival = rival_source(source, name)
         light = None if name == "independent" else Light(rival.state)
 
@@ -86,7 +93,7 @@ def rival_stream(source: GaussianSource, name: str, n_shots: int, seed: int) -> 
         return shots[: n_shots - first].astype(np.uint8, order="C"), None
 
     def read() -> Iterator[tuple[Bits, None]]:
-        return parallel.ordered_map(draw, range(0, n_shots, _SHOTS_PER_STEP))
+        return ordered_map(draw, range(0, n_shots, _SHOTS_PER_STEP))
 
     return ShotStream(source.n_bits, read, n_shots, name, has_counts=source.has_counts)
 
@@ -95,6 +102,6 @@ def sample_rival(source: GaussianSource, name: str, n_shots: int, seed: int = 0)
     """Exact shots of "squashed", "thermal" or "independent", as shots × bits or counts."""
     stream = rival_stream(source, name, n_shots, seed)
     job = f"Holding {stream.n_shots:,} shots"
-    limits.require_memory(2 * stream.n_shots * stream.n_bits, job, "Draw fewer.")
-    with parallel.using():
+    require_memory(2 * stream.n_shots * stream.n_bits, job, "Draw fewer.")
+    with using_threads():
         return np.concatenate([np.zeros((0, stream.n_bits), np.uint8), *stream.batches()])

@@ -7,11 +7,10 @@ from math import comb, log
 import attrs
 import numpy as np
 
-from cumsample.base import progress
-from cumsample.base.arrays import Bits, Floats
-from cumsample.errors import AccuracyWarning
+from cumsample import AccuracyWarning
+from cumsample.toolkit import Bits, Floats, progress_bar
 from cumsample.validation import Distribution, Estimate
-from cumsample.validation.estimate import UNDEFINED
+from cumsample.validation.toolkit import UNDEFINED
 
 from ..source import GaussianSource
 from .probabilities import PatternProbabilities
@@ -82,7 +81,7 @@ class Scorer(PatternProbabilities):
         """Go up through the click numbers, unless rounding swamps the probabilities."""
         law, values = self.totals.probabilities, {}
         terms = {number: 2**number * len(shots) for number, shots in chosen.items() if law[number]}
-        with progress.bar(sum(terms.values()), "Torontonian terms") as advance:
+        with progress_bar(sum(terms.values()), "Torontonian terms") as advance:
             for number, count in terms.items():
                 logs, errors = self.logs(chosen[number])
                 if np.median(errors) > _MAX_ROUNDING:

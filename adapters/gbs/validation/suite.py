@@ -6,15 +6,19 @@ from typing import Any
 import attrs
 import numpy as np
 
-from cumsample.base.arrays import Floats
-from cumsample.base.checks import one_of, whole_number
-from cumsample.errors import InputError
-from cumsample.source import CumulantSource
+from cumsample import CumulantSource, InputError
+from cumsample.toolkit import Floats, one_of, whole_number
 from cumsample.validation import Distribution, Estimate, Result, Status, Suite
-from cumsample.validation.charts import Chart, Panel, Series
-from cumsample.validation.histograms import UNTRUSTED, Histogram
-from cumsample.validation.results import THRESHOLD
-from cumsample.validation.spool import MAX_SHOTS, Spool
+from cumsample.validation.toolkit import (
+    MAX_SHOTS,
+    THRESHOLD,
+    UNTRUSTED,
+    Chart,
+    Histogram,
+    Panel,
+    Series,
+    Spool,
+)
 
 from ..source import GaussianSource
 from .budget import FEWEST_SHOTS, Budget

@@ -11,8 +11,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from cumsample.base.arrays import Floats
-from cumsample.compiling.jit import compiled, inlined
+from cumsample.toolkit import Floats
+from cumsample.toolkit.jit import compiled, inlined
 
 #: The relative rounding error of a pair.
 EPSILON = 2.0**-104

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array
+from ..._utils.arrays import Array
 from .results import Node, Opener, of_registers, saved_array
 
 _TYPES = ("ResultDict", "Result", "TrialResult", "cirq.google.EngineResult")

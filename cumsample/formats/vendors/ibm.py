@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ...base import limits
-from ...base.arrays import Array
+from ..._utils import limits
+from ..._utils.arrays import Array
 from ...errors import LimitError
 from ..packed import unpack
 from ..stream import ShotStream, checked_width

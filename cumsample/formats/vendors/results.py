@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...base import limits
-from ...base.arrays import Array, Bits
+from ..._utils import limits
+from ..._utils.arrays import Array, Bits
 from ...errors import InputError
 from ..counts import stream_of_pairs, whole_count
 from ..keys import KeyParser

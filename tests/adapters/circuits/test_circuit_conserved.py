@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import random_clifford
 
+from cumsample._utils.moments import walsh_hadamard
 from cumsample.adapters.circuits import CircuitSource, iqp_circuit, qaoa_circuit
 from cumsample.adapters.circuits.conserved import conserved
-from cumsample.base.moments import walsh_hadamard
 from cumsample.testing import all_patterns
 
 

@@ -9,8 +9,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.random import random_circuit
 
 import cumsample
+from cumsample._utils.subsets import all_subsets
 from cumsample.adapters.circuits import CircuitSource, iqp_circuit, qaoa_circuit
-from cumsample.base.subsets import all_subsets
 from cumsample.testing import SourceSuite, TabulatedSource
 
 QUADRATIC, MIXED = [2] * 9, [2, 2, 2, 3, 3, 4, 6]

@@ -7,8 +7,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 
 from cumsample import LimitError, Sampler
+from cumsample._utils.subsets import all_subsets
 from cumsample.adapters.circuits import CircuitSource, qaoa_circuit
-from cumsample.base.subsets import all_subsets
 from cumsample.testing import all_patterns, frequency_p_value
 
 

@@ -10,9 +10,9 @@ from scipy.stats import chisquare
 
 import cumsample
 from cumsample.adapters.circuits import CircuitSource, iqp_circuit, qaoa_circuit, read_circuit
+from cumsample.adapters.circuits._methods.paths import weights
 from cumsample.adapters.circuits.builders import ising_terms
 from cumsample.adapters.circuits.energy import energies, exact_mean
-from cumsample.adapters.circuits.paths import weights
 from cumsample.errors import InputError, LimitError
 from cumsample.method import METHODS
 from support import data_file

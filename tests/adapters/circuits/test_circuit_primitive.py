@@ -9,8 +9,8 @@ from qiskit.circuit import Parameter
 from qiskit.primitives import BaseSamplerV2, StatevectorSampler
 
 from cumsample import InputError
+from cumsample._sampling import pilot
 from cumsample.adapters.circuits import CumulantSampler, iqp_circuit, qaoa_circuit
-from cumsample.checking import pilot
 from cumsample.testing import frequency_p_value
 
 

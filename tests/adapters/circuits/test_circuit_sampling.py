@@ -10,11 +10,11 @@ from circuit_cases import complete, qiskit_law, ring
 from qiskit import QuantumCircuit
 
 import cumsample
+from cumsample._sampling.auto import ranked_offers
 from cumsample.adapters.circuits import CircuitSource, iqp_circuit, qaoa_circuit, read_circuit
 from cumsample.adapters.circuits.builders import ising_terms
 from cumsample.domain import domain_of
 from cumsample.method import METHODS
-from cumsample.planning.offers import ranked_offers
 from cumsample.testing import all_patterns
 from support import data_file
 

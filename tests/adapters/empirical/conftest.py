@@ -1,9 +1,9 @@
 import pytest
 
-from cumsample.base import parallel
+from cumsample._utils import parallel
 
 
 @pytest.fixture(autouse=True)
 def one_thread():
-    with parallel.using(1):
+    with parallel.using_threads(1):
         yield

@@ -13,8 +13,8 @@ from device_cases import (
 )
 
 from cumsample import AccuracyWarning, InputError, Model, Sampler
+from cumsample._utils import store
 from cumsample.adapters.empirical import EmpiricalSource
-from cumsample.base import store
 from cumsample.testing import all_patterns
 
 

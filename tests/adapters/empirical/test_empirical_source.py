@@ -10,8 +10,8 @@ from hypothesis.extra import numpy as arrays
 
 import cumsample
 from cumsample import CumsampleError, InputError, LimitError, Sampler
+from cumsample._utils.subsets import all_subsets
 from cumsample.adapters.empirical import EmpiricalSource, shots
-from cumsample.base.subsets import all_subsets
 from cumsample.formats import ShotStream, write_shots
 from cumsample.testing import SourceSuite, TabulatedSource, all_patterns
 

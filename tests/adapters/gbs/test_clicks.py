@@ -6,9 +6,9 @@ from gaussian_cases import random_state, walrus_law
 from thewalrus.quantum import click_cumulant
 
 import cumsample
+from cumsample._utils import parallel
+from cumsample._utils.subsets import all_subsets, unrank
 from cumsample.adapters.gbs import GaussianSource, dark, table
-from cumsample.base import parallel
-from cumsample.base.subsets import all_subsets, unrank
 from cumsample.testing import SourceSuite
 from support import data_file, first_modes, jiuzhang2
 
@@ -109,7 +109,7 @@ def test_tasks_and_threads_do_not_change_subsets_or_marginals(monkeypatch):
     bits, subsets = [8, 2, 5, 0, 7, 1, 3], all_subsets(9, 3)
     law, values = source.marginal(bits), source.cumulants(subsets)
     monkeypatch.setattr(dark, "_TASK_BITS", 4)
-    with parallel.using(3):
+    with parallel.using_threads(3):
         assert source.marginal(bits) == pytest.approx(law, abs=1e-14)
         assert source.cumulants(subsets) == pytest.approx(values, abs=1e-14)
     assert source.cumulants(subsets[:0]).shape == (0,)

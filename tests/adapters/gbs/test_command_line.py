@@ -12,7 +12,7 @@ from thewalrus.symplectic import xxpp_to_xpxp
 
 from cumsample import CumulantTable, cumulants
 from cumsample.adapters.gbs import GaussianSource, demo
-from cumsample.adapters.gbs.cli import GbsAdapter
+from cumsample.adapters.gbs._cli import GbsAdapter
 from cumsample.cli.main import main
 
 COV, MEANS = random_state(6, seed=1)

@@ -10,7 +10,7 @@ from gaussian_cases import haar_unitary
 
 from cumsample import AccuracyWarning, Sampler
 from cumsample.adapters.gbs import GaussianSource, detectors, structure
-from cumsample.adapters.gbs.domain import GbsDomain
+from cumsample.adapters.gbs._domain import GbsDomain
 from cumsample.adapters.gbs.quiet_shots import QuietShots
 from cumsample.testing import all_patterns
 

@@ -7,13 +7,13 @@ from gaussian_cases import random_state, walrus_law
 from scipy import stats
 
 from cumsample import LimitError, Sampler
+from cumsample._utils.subsets import all_subsets
 from cumsample.adapters.gbs import GaussianSource
-from cumsample.adapters.gbs.photon_chain.from_state import photon_chain
-from cumsample.adapters.gbs.photon_chain.method import PhotonChain
-from cumsample.adapters.gbs.photon_chain.orders import _photon_tails
-from cumsample.adapters.gbs.photon_chain.reference import loop_hafnian
+from cumsample.adapters.gbs._methods.photon_chain.from_state import photon_chain
+from cumsample.adapters.gbs._methods.photon_chain.method import PhotonChain
+from cumsample.adapters.gbs._methods.photon_chain.orders import _photon_tails
+from cumsample.adapters.gbs._methods.photon_chain.reference import loop_hafnian
 from cumsample.backend import candidate_backends
-from cumsample.base.subsets import all_subsets
 from cumsample.model import Model
 from cumsample.testing import (
     SIGNIFICANCE,

@@ -12,7 +12,7 @@ from cumsample.testing import example_model
 
 from .pretend_memory import Gpu
 
-FIELD = "cumsample.adapters.gbs.field_mixture.gpu"
+FIELD = "cumsample.adapters.gbs._methods.field_mixture.gpu"
 PROGRAMS = sorted(
     prefix + file.name.removesuffix(".cu")
     for package, prefix in (("cumsample.backends.cupy", ""), (FIELD, f"{FIELD}:"))

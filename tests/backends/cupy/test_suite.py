@@ -7,8 +7,8 @@ import pytest
 from field_cases import assert_same_outcomes, field_model
 
 from cumsample import CumulantTable, Sampler
+from cumsample._utils.subsets import rank
 from cumsample.backends.cupy import CupyBackend
-from cumsample.base.subsets import rank
 from cumsample.testing import BackendSuite, example_model
 from support import first_modes, jiuzhang2, unchecked
 

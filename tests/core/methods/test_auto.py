@@ -5,8 +5,8 @@ import pytest
 
 import cumsample
 from cumsample import InputError, Sampler
+from cumsample._utils import plugins
 from cumsample.backends.numpy import NumpyBackend
-from cumsample.base import plugins
 from cumsample.method import Offer
 from cumsample.testing import TabulatedSource, all_patterns, assert_frequencies_match
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cumsample
-from cumsample.methods.network import Network
+from cumsample._methods.network import Network
 from cumsample.testing import TabulatedSource, all_patterns
 
 

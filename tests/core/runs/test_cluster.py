@@ -17,9 +17,9 @@ import pytest
 from run_cases import ENVIRONMENT, Tilt, has_checkpoint, result_bytes, rigged, wait_for
 
 from cumsample import InputError, Model, Sampler
+from cumsample._runs import cluster, delivery, worker
+from cumsample._runs.cluster import LOCAL_SETTINGS
 from cumsample.adapters.gbs import GaussianSource
-from cumsample.drawing import cluster, delivery, worker
-from cumsample.runs.clients import LOCAL_SETTINGS
 from cumsample.testing import example_model
 
 distributed = pytest.importorskip("distributed")

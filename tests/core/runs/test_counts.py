@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from cumsample import CumulantSource, InputError, LimitError, Method, Record, Sampler
+from cumsample._utils import plugins
+from cumsample._utils.store import Storable
 from cumsample.backend import Kernel
-from cumsample.base import plugins
-from cumsample.base.store import Storable
 from cumsample.formats import read_shots
 from cumsample.method import Offer
 

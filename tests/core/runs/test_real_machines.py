@@ -11,10 +11,10 @@ import pytest
 from run_cases import interrupt_at, rigged
 
 from cumsample import InputError, Record
-from cumsample.base import limits
+from cumsample._runs import lock
+from cumsample._runs.lock import RunFolder
+from cumsample._utils import limits
 from cumsample.formats import read_shots
-from cumsample.runs import lock
-from cumsample.runs.folder import RunFolder
 
 fcntl, resource = pytest.importorskip("fcntl"), pytest.importorskip("resource")
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from run_cases import Coins, Tilt, interrupt_at, result_bytes, rigged, weak_table
 
 from cumsample import InputError, Model, Record, Sampler
+from cumsample._runs import plan, run
 from cumsample.formats import read_shots
-from cumsample.runs import plan, run
 from cumsample.testing import example_model
 
 N = 1000

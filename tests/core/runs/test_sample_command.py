@@ -8,9 +8,9 @@ import pytest
 from run_cases import ENVIRONMENT, has_checkpoint, wait_for, weak_table
 
 from cumsample import Record, Sampler
-from cumsample.cli.saved import TableAdapter
-from cumsample.runs import budget
-from cumsample.runs.run import Run
+from cumsample._runs import budget
+from cumsample._runs.run import Run
+from cumsample.cli._saved import TableAdapter
 
 
 def names():

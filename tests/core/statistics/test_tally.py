@@ -9,9 +9,9 @@ from hypothesis.extra import numpy as arrays
 from scipy.stats import kstat
 
 from cumsample import CumsampleError, InputError, LimitError
-from cumsample.base import parallel
-from cumsample.base.moments import by_mask, cumulants_from_moments
-from cumsample.base.subsets import all_subsets
+from cumsample._utils import parallel
+from cumsample._utils.moments import by_mask, cumulants_from_moments
+from cumsample._utils.subsets import all_subsets
 from cumsample.statistics import Tally, k_statistics, pack
 from cumsample.statistics.packed import BLOCK_SHOTS
 from support import partitions
@@ -117,10 +117,10 @@ def test_counts_batches_merges_and_threads_change_nothing():
     rows = correlated(300, 60)
     counts = np.random.default_rng(3).integers(0, 12, 300)
     bits = np.repeat(rows, counts, axis=0)
-    with parallel.using(1):
+    with parallel.using_threads(1):
         whole = Tally(60, 3).add(bits)
         expected = whole.cumulants(3)
-    with parallel.using(3):
+    with parallel.using_threads(3):
         merged = whole.empty().add(bits[:100]).add(pack(bits[100:777]))
         merged.merge(whole.empty().add(bits[777:]))
         for tally in (merged, whole.empty().add(rows, counts)):

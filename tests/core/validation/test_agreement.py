@@ -4,7 +4,7 @@ from scipy import stats
 from validation_cases import brute_k_statistic, exact_shots, ising, uncorrelated
 
 from cumsample import InputError
-from cumsample.base.subsets import all_subsets
+from cumsample._utils.subsets import all_subsets
 from cumsample.validation import Summary, compare_cumulants
 
 FIGURES = ("slope", "fitted_slope", "intercept", "pearson", "spearman")

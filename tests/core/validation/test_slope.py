@@ -5,7 +5,7 @@ import pytest
 from validation_cases import brute_k_statistic, exact_shots, ising, uncorrelated
 
 from cumsample import CumulantTable, InputError, LimitError, cumulants
-from cumsample.base.subsets import all_subsets
+from cumsample._utils.subsets import all_subsets
 from cumsample.formats import ShotStream, to_counts
 from cumsample.statistics import Tally
 from cumsample.testing import TabulatedSource

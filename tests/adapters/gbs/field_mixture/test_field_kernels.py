@@ -7,13 +7,13 @@ from field_cases import assert_same_outcomes, drawn, field_model, model_of
 from gaussian_cases import haar_unitary
 
 from cumsample import InputError, Model
+from cumsample._utils.uniforms import shot_uniforms
 from cumsample.adapters.gbs import GaussianSource
-from cumsample.adapters.gbs.field_mixture import schedule
-from cumsample.adapters.gbs.field_mixture.cpu.kernel import make_kernel
-from cumsample.adapters.gbs.field_mixture.field import GaussianField, paired_rows
-from cumsample.adapters.gbs.field_mixture.from_state import gaussian_field
-from cumsample.adapters.gbs.field_mixture.schedule import Product, schedule_of
-from cumsample.base.uniforms import shot_uniforms
+from cumsample.adapters.gbs._methods.field_mixture import schedule
+from cumsample.adapters.gbs._methods.field_mixture.cpu.kernel import make_kernel
+from cumsample.adapters.gbs._methods.field_mixture.field import GaussianField, paired_rows
+from cumsample.adapters.gbs._methods.field_mixture.from_state import gaussian_field
+from cumsample.adapters.gbs._methods.field_mixture.schedule import Product, schedule_of
 
 
 def delay_lines(pulses=48, ports=6):

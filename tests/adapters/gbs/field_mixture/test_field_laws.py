@@ -11,8 +11,8 @@ from scipy import stats
 
 from cumsample import Model
 from cumsample.adapters.gbs import GaussianSource
-from cumsample.adapters.gbs.field_mixture import schedule, site_law
-from cumsample.adapters.gbs.field_mixture.field import GaussianField
+from cumsample.adapters.gbs._methods.field_mixture import schedule, site_law
+from cumsample.adapters.gbs._methods.field_mixture.field import GaussianField
 from cumsample.testing import assert_frequencies_match
 from cumsample.validation import full_slope
 from support import data_file

@@ -10,6 +10,7 @@ from scipy.stats import binom
 from validation_cases import rejections, uncorrelated
 
 from cumsample import InputError
+from cumsample._utils.subsets import all_subsets
 from cumsample.adapters.gbs import GaussianSource
 from cumsample.adapters.gbs.validation import (
     GbsSuite,
@@ -19,7 +20,6 @@ from cumsample.adapters.gbs.validation import (
     sample_rival,
 )
 from cumsample.adapters.gbs.validation.photons import detector_distributions
-from cumsample.base.subsets import all_subsets
 from cumsample.cli.main import main
 from cumsample.validation import Status, compare_cumulants, full_slope, validate
 from support import data_file

@@ -9,9 +9,9 @@ from scipy.io import savemat
 from validation_cases import exact_shots
 
 from cumsample import CumsampleError, InputError
+from cumsample._utils.subsets import all_subsets
 from cumsample.adapters.gbs import GaussianSource
 from cumsample.adapters.gbs.validation import clicks, read_published
-from cumsample.base.subsets import all_subsets
 from cumsample.cli.main import main
 from cumsample.validation import Status, validate
 from support import data_file, jiuzhang2

@@ -1,0 +1,219 @@
+"""What is known about sampling a circuit."""
+
+import functools
+import math
+
+import attrs
+import numpy as np
+
+from cumsample import Domain, InputError, Method, Model, cumulants
+from cumsample.toolkit import (
+    MAX_CHECKED_PAIRS,
+    Bits,
+    Conserved,
+    Figure,
+    Indices,
+    Offer,
+    Part,
+    can_be_checked,
+    dependence_matrix,
+    drawing_sequence,
+    require_memory,
+    table_bytes,
+)
+
+from . import stand_ins
+from .builders import Ising
+from .conserved import conserved
+from .energy import by_size, energies, energy_tolerance, exact_mean, hamiltonian
+from .engines.one_layer import SAMPLED_NAME
+from .families import family, repeats_a_layer
+from .offers import DEFAULT_WINDOW, EXACT_METHODS, likeliest_first
+from .probes import Probes
+from .source import CircuitSource
+from .windows import window_network
+
+_QUICK_SECONDS = 2.0
+# With fewer pairs than this, or than there are bits, the check also looks at stand-ins.
+_ENOUGH_PAIRS = 20
+# Past this degree, a sub-circuit holds few of a qubit's couplings.
+_DENSE = 6
+_MOST_TERM_SHOTS = 1 << 28
+# Where the strongest pairs are correlated less than this, low orders tell little about the shots.
+_FAINT = 0.1
+_STRONG = (
+    "This circuit entangles strongly, so an approximate method may lose high orders that no pilot "
+    "can see."
+)
+_UNCHECKED = (
+    "These shots are approximate, and too slow for a pilot, so nothing has checked them. Read "
+    "`check()` of the same circuit with fewer layers."
+)
+
+
+class CircuitDomain(Domain):
+    """Draws tied qubits one after another, and checks the energy and what is conserved."""
+
+    source_type = CircuitSource
+    source: CircuitSource
+
+    @property
+    def n_shots(self) -> float:
+        correlators = self.source.correlators
+        plan = None if self.source.noise is not None else correlators.widest_plan
+        return correlators.draws if plan and plan.engine == SAMPLED_NAME else math.inf
+
+    def model(self, method: Method, order: int | None) -> Model:
+        source = self.source
+        if method.name == "window" and source.noise is None:
+            model = self._window_model(order)
+        elif method.reads_table:
+            model = self._table_model(method.name, method.resolve_order(source, order))
+        else:
+            order = method.resolve_order(source, order)
+            made = method.prepare(source, order)
+            fingerprint = source.fingerprint()
+            model = (
+                made if isinstance(made, Model) else Model(method.name, order, made, fingerprint)
+            )
+        caveats = source.reading_caveats + model.caveats
+        if method.cumulant_order(model.order) > 1 or method.name == "exact":
+            caveats += source.engine_caveats()
+        if not self._is_exact(model):
+            if source.profile.is_strong and self._is_pilot_blind:
+                caveats += source.order_caveats()
+            if not can_be_checked(model):
+                caveats += (_UNCHECKED,)
+        details = {"structure": source.structure, "engines": list(source.engines)}
+        exact = {"exact": True} if method.name in EXACT_METHODS else {}
+        return attrs.evolve(model, caveats=caveats, details=model.details | details | exact)
+
+    def offers(self, offers: list[Offer]) -> list[Offer]:
+        return likeliest_first(self.source, offers)
+
+    def parts(self) -> list[Part]:
+        if self.source.noise is not None or len(self._parts) == 1:
+            return []
+        return [Part(bits, self.source.restricted(bits)) for bits in self._parts]
+
+    def conserved(self) -> list[Conserved]:
+        return conserved(self.source)
+
+    def subsets(self, size: int, most: int) -> Indices:
+        return self._probes.subsets(size, most)
+
+    def figures(self, outcomes: Bits) -> list[Figure]:
+        terms, expected = self._known_energy
+        if not terms:
+            return []
+        found = energies(terms, outcomes[: max(1024, _MOST_TERM_SHOTS // len(terms))])
+        noise = found.std() * math.sqrt(1 / len(found) + 1 / self.n_shots)
+        whole = len(self._hamiltonian)
+        name = "energy" if len(terms) == whole else f"energy of {len(terms)} of {whole:,} terms"
+        return [Figure(name, found.mean(), expected, noise, energy_tolerance(terms, expected))]
+
+    def model_figures(self, model: Model, outcomes: Bits) -> list[Figure]:
+        if model.method != "paths" or not self._is_out_of_reach:
+            return []
+        figures = stand_ins.at_next_order(self.source, model, self._hamiltonian, outcomes)
+        if self.source.form.n_qubits > stand_ins.QUBITS:
+            figures += stand_ins.in_sub_circuit(self.source, model)
+            form = self.source.form
+            if form.depth > 1 and self.source.profile.degree > _DENSE and repeats_a_layer(form):
+                figures += stand_ins.in_one_layer(self.source, model)
+        return figures
+
+    def unchecked(self) -> tuple[str, ...]:
+        notes = [] if self.source.noise is None else [self.source.noise.description]
+        notes += [_STRONG] * self.source.profile.is_strong
+        if self._is_out_of_reach:
+            n_rates = len(self.subsets(1, self.source.n_bits))
+            ideal = " noiseless" * (self.source.noise is not None)
+            notes.append(
+                f"Most of this circuit's exact correlators are out of reach: only {n_rates} of its "
+                f"{self.source.n_bits:,} rates and {self._n_pairs} pairs could be checked. Any "
+                f"figures of a{ideal} sub-circuit or single layer, or against the next order, are "
+                "evidence and no proof."
+            )
+        return tuple(notes)
+
+    @functools.cached_property
+    def _probes(self) -> Probes:
+        return Probes(self.source)
+
+    @functools.cached_property
+    def _n_pairs(self) -> int:
+        return len(self.subsets(2, self.source.n_bits**2))
+
+    @property
+    def _is_out_of_reach(self) -> bool:
+        n_tied = int(np.triu(self.source.overlap, 1).sum())
+        return self._n_pairs < min(_ENOUGH_PAIRS, n_tied)
+
+    @functools.cached_property
+    def _is_pilot_blind(self) -> bool:
+        """Whether the exact pairs are unknown, or all but vanish, as in a scrambled state."""
+        source = self.source
+        pairs = self.subsets(2, MAX_CHECKED_PAIRS)
+        if not len(pairs) or self._is_out_of_reach:
+            return True
+        try:
+            covariances = source.cumulants(pairs)
+            variances = 1 - source.moments(pairs.reshape(-1, 1)).reshape(-1, 2) ** 2
+        except InputError:
+            return True
+        squares = covariances**2 / np.maximum(variances.prod(axis=1), 1e-12)
+        return bool(np.sort(squares)[-source.n_bits :].mean() < _FAINT**2)
+
+    @functools.cached_property
+    def _hamiltonian(self) -> Ising:
+        """What a QAOA circuit minimises, on its bits."""
+        if family(self.source.form) != "QAOA":
+            return {}
+        bit_of = {qubit: bit for bit, qubit in enumerate(self.source.readout.qubits.tolist())}
+        terms = hamiltonian(self.source.form)
+        return {tuple(bit_of[qubit] for qubit in term): weight for term, weight in terms.items()}
+
+    @functools.cached_property
+    def _known_energy(self) -> tuple[Ising, float]:
+        """The terms whose exact means are quick, and their sum."""
+        terms: Ising = {}
+        for rows, _ in by_size(self._hamiltonian):
+            known = self._probes.affordable(np.random.default_rng(0).permutation(rows))
+            terms |= {term: self._hamiltonian[term] for term in map(tuple, known.tolist())}
+        mean = exact_mean(terms, self.source.moments)
+        # The gates do not tell H from −H, and it is the lower energy that people seek.
+        return {term: -np.sign(mean or -1) * weight for term, weight in terms.items()}, -abs(mean)
+
+    @functools.cached_property
+    def _parts(self) -> list[Indices]:
+        from scipy.sparse.csgraph import connected_components
+
+        labels = connected_components(self.source.overlap)[1]
+        return np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
+
+    def _is_exact(self, model: Model) -> bool:
+        whole = model.method == "window" and model.order >= max(map(len, self._parts))
+        return whole or model.method in EXACT_METHODS or bool(model.details.get("exact"))
+
+    def _table_model(self, method: str, order: int) -> Model:
+        """A cut at low order loses less when tied bits are drawn one after another."""
+        job = f"Putting a table of order {order} in drawing order"
+        cure = f"Use order {order - 1}, or the paths method, which needs no table."
+        require_memory(2 * table_bytes(self.source.n_bits, order), job, cure)
+        sequence = drawing_sequence(self.source.ties())
+        table = cumulants(self.source, order).permuted(sequence)
+        return Model(method, order, table, self.source.fingerprint(), draw_order=sequence)
+
+    def _window_model(self, order: int | None) -> Model:
+        source = self.source
+        ties = source.ties()
+        if source.table_seconds_or_never(3) <= _QUICK_SECONDS:
+            # Measured ties add what the graph cannot show, such as a cancellation.
+            measured = dependence_matrix(cumulants(source, 3)).round(10)
+            ties = ties + measured * (ties.sum() / max(measured.sum(), 1e-6))
+        network = window_network(
+            source.correlators, source.readout, ties, order or DEFAULT_WINDOW, order or 2
+        )
+        order = order or int(network.n_parents.max()) + 1
+        return Model("window", order, network, source.fingerprint())

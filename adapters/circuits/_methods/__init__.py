@@ -1,0 +1,1 @@
+"""The methods that sample circuits, a folder each."""

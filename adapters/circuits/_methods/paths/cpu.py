@@ -1,0 +1,281 @@
+"""`paths`, compiled: a block of shots takes each step together.
+
+A node keeps the product of its own factor and of all its messages but one. To leave out another
+costs one pass, whatever the degree, and the message that is left out can be renewed for nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cumsample import Model
+from cumsample.backends.numba.toolkit import ScratchPool, shots_per_call
+from cumsample.toolkit import Array, Bits, Flags, Floats32, Kernel
+from cumsample.toolkit.jit import (
+    LANES,
+    LINE,
+    aligned_zeros,
+    compiled_bare,
+    inlined,
+    load,
+    splat,
+    store,
+    where_less,
+)
+
+from . import vectors as v
+from .model import PathsModel
+from .schedule import OPEN, SEND
+from .vectors import ENTRY, Message, get, put
+
+# The columns of the table of nodes. `_LEFT_OUT` is `_STALE` where the product is out of date.
+_OWN, _PINNED, _PRODUCT, _STATE, _FIRST, _DEGREE, _SIZE, _LEFT_OUT = range(8)
+# The columns of the table of edges. `_PLAIN` is how many low digits its target's slots just copy.
+_START, _SLOTS, _MASK, _TARGET, _PLAIN, _MATRICES = range(6)
+_STALE = -1
+# Up to this degree, multiplying afresh is as quick as dividing.
+_FEW = 3
+_WEIGHTS_PER_CALL = 1 << 18
+
+
+class _Work(NamedTuple):
+    """A node's entry at `_STATE` holds its value, and the scale that its product still lacks."""
+
+    memory: Floats32
+    nodes: Array
+    edges: Array
+    incoming: Array
+    slots: Array
+    matrices: Array
+    sharpening: float
+
+
+def make_kernel(model: Model) -> Kernel:
+    """The compiled kernel of a `paths` model."""
+    return _PathsKernel(model)
+
+
+class _PathsKernel(Kernel):
+    width = LINE
+
+    def __init__(self, model: Model) -> None:
+        self._model = paths = model.payload_as(PathsModel)
+        self.shots_per_call = shots_per_call(model, LINE)
+        self._steps = np.array(paths.steps)
+        self._shared = None
+        if paths.errors.n_places:
+            blocks = max(1, _WEIGHTS_PER_CALL // paths.recipe.size // LINE)
+            self.shots_per_call = min(self.shots_per_call, LINE * blocks)
+        else:
+            self._shared = paths.weights(np.zeros((1, 0), np.float32)).astype(np.complex64)
+        self._pool = ScratchPool(lambda: _work(paths))
+
+    def draw(self, uniforms: Floats32) -> tuple[Bits, Flags]:
+        model = self._model
+        if self._shared is None:
+            weights = _in_lanes(model.weights(uniforms).astype(np.complex64).view(np.float32))
+        else:
+            weights = self._shared.view(np.float32)
+        draws = _in_lanes(uniforms[:, : len(model.gates)])
+        values = np.empty((len(uniforms), model.n_qubits), np.uint8)
+        lost = np.empty(len(uniforms), np.bool_)
+        with self._pool.borrow() as work:
+            _run(work, self._steps, weights, self._shared is not None, draws, values, lost)
+        return model.read_out(values, uniforms), lost
+
+
+def _in_lanes(rows: Floats32) -> Floats32:
+    """A row for each block of shots, with a vector for each column."""
+    blocks = rows.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1)
+    return np.ascontiguousarray(blocks).reshape(len(blocks), -1)
+
+
+def _work(model: PathsModel) -> _Work:
+    sizes, targets = 1 << model.digits, model.targets
+    nodes, edges = np.zeros((len(sizes), 8), np.int64), np.zeros((len(targets), 6), np.int64)
+    # Entry 0 marks the lanes whose amplitudes vanished.
+    bounds = np.cumsum([1, *(3 * sizes + 1), *np.repeat(1 << np.diff(model.layer_starts), 2)])
+    nodes[:, _OWN : _STATE + 1] = bounds[: len(sizes), None] + sizes[:, None] * np.arange(4)
+    nodes[:, _DEGREE] = np.bincount(targets, minlength=len(sizes))
+    nodes[:, _FIRST] = np.cumsum(nodes[:, _DEGREE]) - nodes[:, _DEGREE]
+    edges[:, _START], edges[:, _TARGET] = bounds[len(sizes) : -1], targets
+    edges[:, _SLOTS], edges[:, _MATRICES] = model.slot_starts, np.repeat(model.layer_starts[:-1], 2)
+    for digit in range(model.digits.max()):
+        within = (edges[:, _PLAIN] == digit) & (model.digits[targets] > digit)
+        edges[within, _PLAIN] += model.slots[model.slot_starts[within] + (1 << digit)] == 1 << digit
+    memory, incoming = aligned_zeros(int(bounds[-1]) * ENTRY), np.argsort(targets, kind="stable")
+    return _Work(
+        memory,
+        nodes,
+        edges,
+        incoming,
+        np.array(model.slots),
+        np.array(model.matrices),
+        float(model.sharpening),
+    )
+
+
+@inlined
+def _message(work: _Work, edge: int) -> Message:
+    return work.edges[edge, _START], work.edges[edge, _SLOTS], work.edges[edge, _MASK]
+
+
+@compiled_bare
+def _multiply_all(work: _Work, node: int, source: int, without: int) -> None:
+    """Form a node's product afresh, from its own factor at `source`."""
+    memory, nodes = work.memory, work.nodes
+    product, size, scale = nodes[node, _PRODUCT], nodes[node, _SIZE], splat(1.0)
+    for place in range(nodes[node, _FIRST], nodes[node, _FIRST] + nodes[node, _DEGREE]):
+        edge = work.incoming[place]
+        if edge != without:
+            by = _message(work, edge)
+            scale = v.multiply(memory, work.slots, source, product, size, by, scale)
+            source = product
+    for path in range(size if source != product else 0):
+        put(memory, product + path, get(memory, source + path))
+    store(memory, nodes[node, _STATE] * ENTRY + LANES, scale)
+    nodes[node, _LEFT_OUT] = without
+
+
+@inlined
+def _leave_out(work: _Work, node: int, edge: int) -> None:
+    memory, nodes = work.memory, work.nodes
+    left_out = nodes[node, _LEFT_OUT]
+    if left_out == edge:
+        return
+    if left_out == _STALE or nodes[node, _DEGREE] <= _FEW:
+        _multiply_all(work, node, nodes[node, _PINNED], edge)
+        return
+    at, by, over = (
+        nodes[node, _STATE] * ENTRY + LANES,
+        _message(work, left_out),
+        _message(work, edge),
+    )
+    product, size = nodes[node, _PRODUCT], nodes[node, _SIZE]
+    store(memory, at, v.exchange(memory, work.slots, product, size, by, over, load(memory, at)))
+    nodes[node, _LEFT_OUT] = edge
+
+
+@inlined
+def _send(
+    work: _Work, weights: Floats32, shared: bool, edge: int, layers: int, before_draw: int
+) -> None:
+    memory, nodes, edges = work.memory, work.nodes, work.edges
+    node, target = edges[edge ^ 1, _TARGET], edges[edge, _TARGET]
+    _leave_out(work, node, edge ^ 1)
+    if nodes[target, _LEFT_OUT] not in (edge, _STALE):
+        if before_draw or nodes[target, _DEGREE] <= _FEW:
+            nodes[target, _LEFT_OUT] = _STALE
+        else:
+            _leave_out(work, target, edge)
+    source, start, size = nodes[node, _PRODUCT], edges[edge, _START], 1 << layers
+    edges[edge, _MASK] = size - 1
+    if nodes[node, _SIZE] != size or edges[edge ^ 1, _PLAIN] < layers:
+        into = start, edges[edge ^ 1, _SLOTS], size - 1
+        v.gather(memory, work.slots, source, nodes[node, _SIZE], into)
+        source = start
+    scale, back = load(memory, nodes[node, _STATE] * ENTRY + LANES), edge & 1
+    for layer in range(layers):
+        place = work.matrices[edges[edge, _MATRICES] + layer]
+        matrix = (
+            v.scaled(v.weight(weights, place, shared), scale),
+            v.scaled(v.weight(weights, place + 2 - back, shared), scale),
+            v.scaled(v.weight(weights, place + 1 + back, shared), scale),
+            v.scaled(v.weight(weights, place + 3, shared), scale),
+        )
+        v.turn(memory, source, start, size, layer, matrix)
+        source, scale = start, splat(0.75)
+
+
+@compiled_bare
+def _open(
+    work: _Work, weights: Floats32, shared: bool, node: int, digits: int, place: int, is_qubit: bool
+) -> None:
+    memory, nodes = work.memory, work.nodes
+    own, size = nodes[node, _OWN], nodes[node, _SIZE]
+    value = load(memory, nodes[node, _STATE] * ENTRY)
+    for new in range((1 << digits) - 1, -1, -1):
+        pin = (value if new else 1.0 - value) if is_qubit else splat(1.0)
+        for path in range(size):
+            at = place + 2 * new + (2 * path >= size) if is_qubit else place + new
+            entry = v.times(get(memory, own + path), v.weight(weights, at, shared))
+            put(memory, own + new * size + path, entry)
+            put(memory, nodes[node, _PINNED] + new * size + path, v.scaled(entry, pin))
+    nodes[node, _SIZE], nodes[node, _LEFT_OUT] = size << digits, _STALE
+
+
+@compiled_bare
+def _draw(
+    work: _Work,
+    weights: Floats32,
+    shared: bool,
+    qubit: int,
+    gate: int,
+    is_rough: int,
+    uniforms: Floats32,
+) -> None:
+    memory, nodes = work.memory, work.nodes
+    own, product, size = nodes[qubit, _OWN], nodes[qubit, _PRODUCT], nodes[qubit, _SIZE]
+    _multiply_all(work, qubit, own, _STALE)
+    state, half = nodes[qubit, _STATE] * ENTRY, (size + 1) >> 1
+    low = high = splat(0.0), splat(0.0)
+    for path in range(half):
+        low = v.plus(low, get(memory, product + path))
+    for path in range(half, size):
+        high = v.plus(high, get(memory, product + path))
+    low, high = (
+        v.scaled(low, load(memory, state + LANES)),
+        v.scaled(high, load(memory, state + LANES)),
+    )
+    a, b = v.weight(weights, 4 * gate, shared), v.weight(weights, 4 * gate + 1, shared)
+    c, d = v.weight(weights, 4 * gate + 2, shared), v.weight(weights, 4 * gate + 3, shared)
+    zero = v.squared(v.mixed(a, low, b, high))
+    total = zero + v.squared(v.mixed(c, low, d, high))
+    chance = zero / total
+    chance += is_rough * work.sharpening * chance * (1.0 - chance) * (2.0 * chance - 1.0)
+    value = where_less(load(uniforms, gate * LANES), chance, 0.0, 1.0)
+    store(memory, state, value)
+    store(memory, 0, where_less(0.0, total, load(memory, 0), 1.0))
+    low = v.plus(v.scaled(a, 1.0 - value), v.scaled(c, value))
+    high = v.plus(v.scaled(b, 1.0 - value), v.scaled(d, value))
+    for path in range(size):
+        entry = v.times(get(memory, own + path), low if path < half else high)
+        put(memory, nodes[qubit, _PINNED] + path, entry)
+
+
+@compiled_bare
+def _run(
+    work: _Work,
+    steps: Array,
+    all_weights: Floats32,
+    shared: bool,
+    uniforms: Floats32,
+    values: Bits,
+    lost: Flags,
+) -> None:
+    memory, nodes, edges = work.memory, work.nodes, work.edges
+    n_qubits, one = values.shape[1], (splat(1.0), splat(0.0))
+    for block in range(len(uniforms)):
+        weights = all_weights[0 if shared else block]
+        store(memory, 0, 0.0)
+        for node in range(len(nodes)):
+            nodes[node, _SIZE], nodes[node, _LEFT_OUT] = 1, _STALE
+            put(memory, nodes[node, _OWN], one)
+        for edge in range(len(edges)):
+            edges[edge, _MASK] = 0
+            put(memory, edges[edge, _START], one)
+        for step in range(len(steps)):
+            kind, item = steps[step, 0], steps[step, 1]
+            first, second = steps[step, 2], steps[step, 3]
+            if kind == SEND:
+                _send(work, weights, shared, item, first, second)
+            elif kind == OPEN:
+                _open(work, weights, shared, item, first, second, item < n_qubits)
+            else:
+                _draw(work, weights, shared, item, first, second, uniforms[block])
+        for lane in range(LANES):
+            lost[block * LANES + lane] = memory[lane] > 0
+            for qubit in range(n_qubits):
+                values[block * LANES + lane, qubit] = (
+                    memory[nodes[qubit, _STATE] * ENTRY + lane] > 0
+                )

@@ -1,0 +1,106 @@
+"""The method's entry point."""
+
+from typing import ClassVar, cast
+
+import attrs
+
+from cumsample import CumulantSource, LimitError, Method, Model
+from cumsample.toolkit import EVERY_ORDER, Offer, Setting, format_seconds, thread_count
+
+from ...builders import qaoa_circuit
+from ...gates import MAX_QUBITS
+from ...pathsum import MAX_LAYERS
+from ...source import CircuitSource
+from . import costs
+from .build import Design, design_of
+from .model import PathsModel
+
+_OFFERED_RADII = (1, 2)
+# Past this, listing a shot's steps would itself take minutes.
+_MAX_STEPS = 20_000_000
+
+
+class Paths(Method):
+    """Draws each one-qubit gate's outcome in turn. Its order is the radius of renewed messages."""
+
+    name, orders, default_order = "paths", range(1, MAX_QUBITS + 1), 1
+    has_log_prob = False
+    setting = Setting("radius", "radius {}")
+    payloads = (PathsModel,)
+    kernels: ClassVar = {"numpy": f"{__package__}.reference", "numba": f"{__package__}.cpu"}
+
+    def __init__(self, sharpening: float | None = None) -> None:
+        """A `sharpening` that was fitted to a like circuit saves fitting one."""
+        self._sharpening = sharpening
+
+    def unsuited(self, source: CumulantSource) -> str | None:
+        if isinstance(source, CircuitSource):
+            return None
+        return f"paths samples circuits, not a {type(source).__name__}. Use auto."
+
+    def multiply_adds(self, n_bits: int, order: int) -> int:
+        return 4000 * n_bits * order
+
+    def model_seconds(self, model: Model) -> float:
+        return costs.model_seconds(model.payload_as(PathsModel))
+
+    def memory(self, source: CumulantSource, order: int) -> int:
+        if self.unsuited(source):
+            return 0
+        return costs.graph_bytes(_design(source).graph, order, thread_count())
+
+    def resolve_order(self, source: CumulantSource, order: int | None) -> int:
+        order = super().resolve_order(source, order)
+        if cause := _past_limits(_design(source), order):
+            raise LimitError(cause)
+        return order
+
+    def offers(self, source: CumulantSource) -> list[Offer]:
+        design = _design(source)
+        radii = _OFFERED_RADII[: 1 if design.is_exact else None]
+        return [
+            Offer(self.name, radius, EVERY_ORDER, _seconds(design, radius))
+            for radius in radii
+            if not _past_limits(design, radius)
+        ]
+
+    def prepare(self, source: CumulantSource, order: int) -> Model:
+        circuit, design = cast(CircuitSource, source), _design(source)
+        model = design.model(circuit.readout, order)
+        if self._sharpening is not None:
+            model = attrs.evolve(model, sharpening=self._sharpening)
+        elif not design.is_exact:
+            from .calibrate import sharpening
+
+            model = attrs.evolve(model, sharpening=sharpening(circuit, model))
+        details = {"exact": design.is_exact, "sharpening": model.sharpening}
+        return Model(self.name, order, model, source.fingerprint(), details=details)
+
+    def example(self) -> CircuitSource:
+        terms = {(0, 1): 1, (1, 2): -1, (2, 3): 1, (2, 3, 4): 0.7, (0, 5): 1, 1: 0.8, 4: -0.5}
+        circuit = qaoa_circuit(terms, [0.4, 0.6], [-0.5, -0.3])
+        return CircuitSource(circuit, noise=(0.01, 0.03), readout_error=[[0.02, 0.1]])
+
+
+def _design(source: CumulantSource) -> Design:
+    return design_of(cast(CircuitSource, source))
+
+
+def _seconds(design: Design, radius: int) -> float:
+    return costs.graph_seconds(design.graph, radius, design.errors.n_places)
+
+
+def _past_limits(design: Design, radius: int) -> str | None:
+    if (digits := costs.longest_path(design.graph)) > MAX_LAYERS:
+        return (
+            f"Each layer doubles the cost of paths, which takes up to {MAX_LAYERS} on a "
+            f"qubit, and this circuit has {digits:,}. Use a circuit with fewer layers."
+        )
+    if (steps := costs.n_steps(design.graph, radius)) > _MAX_STEPS:
+        cure = "order 1" if radius > 1 else "fewer terms or layers"
+        time = format_seconds(_seconds(design, radius))
+        return (
+            f"paths at order {radius} would renew {steps:,} messages a shot, in about {time}, and "
+            f"the limit is {_MAX_STEPS:,}. Use {cure}."
+        )
+    return None

@@ -1,1 +1,0 @@
-"""`mps`: exact shots of a circuit with little entanglement."""

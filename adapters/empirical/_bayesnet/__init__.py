@@ -1,0 +1,1 @@
+"""Fitting a Bayesian network to shots."""

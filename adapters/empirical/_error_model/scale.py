@@ -1,0 +1,117 @@
+"""The hidden scale: a factor on the rates of all a shot's faults, which makes bursts and drift."""
+
+import functools
+
+import attrs
+import numpy as np
+from scipy.special import gammaincinv
+
+from cumsample.toolkit import Floats, Indices
+
+from .cpu import event_counts
+
+# The scales on offer are the powers of a ratio. They must overlap in their numbers of events.
+_LOWEST, _HIGHEST, _MOST_LEVELS = 0.02, 300.0, 48
+_SIMULATED_FAULTS = 2e7
+_MIN_SIMULATED, _MAX_SIMULATED = 2000, 100_000
+# A scale must add this much to the log-likelihood of all the shots' numbers of events.
+_LEAST_GAIN = 8.0
+_EM_STEPS = 1000
+
+
+@attrs.frozen(eq=False, slots=False)
+class Scale:
+    """The scale is `levels[s]` in the share `shares[s]` of the shots. Its mean is 1."""
+
+    levels: Floats = attrs.field(factory=lambda: np.ones(1))
+    shares: Floats = attrs.field(factory=lambda: np.ones(1))
+
+    @classmethod
+    def gamma(cls, variance: float) -> "Scale":
+        """A first guess, from the variance alone."""
+        if variance < 1e-4:
+            return cls()
+        levels = gammaincinv(1 / variance, (np.arange(64) + 0.5) / 64)
+        return cls(levels / levels.mean(), np.full(64, 1 / 64))
+
+    @property
+    def variance(self) -> float:
+        """Its variance."""
+        return float(self.shares @ (self.levels - 1) ** 2)
+
+    @functools.cached_property
+    def _curve(self) -> tuple[Floats, Floats, Floats]:
+        rates = np.append(0, np.geomspace(1e-6, 10, 4000))
+        terms = self.shares * np.exp(-2 * np.outer(rates, self.levels))
+        return -np.log(terms.sum(axis=1)), rates, 1 / (2 * terms @ self.levels)
+
+    def odd_rates(self, moments: Floats) -> tuple[Floats, Floats]:
+        """The total rate of the faults that flip a product of spins, from its mean.
+
+        Also how steeply that rate falls as the mean rises.
+        """
+        logs, rates, slopes = self._curve
+        wanted = -np.log(moments)
+        return np.interp(wanted, logs, rates), np.interp(wanted, logs, slopes)
+
+
+def fit_scale(detectors: Indices, rates: Floats, histogram: Floats) -> tuple[Scale, float]:
+    """The scale that best explains the `histogram` of the number of events a shot.
+
+    Also the factor by which the rates must grow if the scale is to have the mean 1.
+    """
+    n_detectors, total = len(histogram) - 1, rates.sum()
+    if total <= 0:
+        return Scale(), 1.0
+    levels = _levels(detectors, rates, n_detectors, int(np.flatnonzero(histogram)[-1]))
+    seen = np.flatnonzero(histogram := _blurred(histogram))
+    chances = _blurred(_chances(detectors, rates, n_detectors, levels))[:, seen]
+    weights = histogram[seen] / histogram.sum()
+    shares = np.exp(-abs(np.log(levels)) * 4) + 1e-4
+    for _ in range(_EM_STEPS):
+        shares = shares * (chances @ (weights / (shares @ chances)))
+    gain = histogram[seen] @ np.log(shares @ chances / chances[np.argmin(abs(levels - 1))])
+    # The simulation's own noise shows as a gain, in proportion to the shots.
+    if gain < _LEAST_GAIN * max(1, histogram.sum() / _MAX_SIMULATED):
+        return Scale(), 1.0
+    kept = shares > 1e-3 / histogram.sum()
+    shares = shares[kept] / shares[kept].sum()
+    mean = float(shares @ levels[kept])
+    return Scale(levels[kept] / mean, shares), mean
+
+
+def _blurred(laws: Floats) -> Floats:
+    """With each number spread over three. How often it is even is not the scale's to explain."""
+    for _ in range(2):
+        padded = np.pad(laws, [(0, 0)] * (laws.ndim - 1) + [(1, 1)])
+        laws = (padded[..., 1:] + padded[..., :-1]) / 2
+    return laws
+
+
+def _levels(detectors: Indices, rates: Floats, n_detectors: int, most_events: int) -> Floats:
+    """Scales from the lowest to one that commonly gives the most events seen. One is 1."""
+    own = np.bincount(detectors.ravel() + 1, np.repeat(rates, 4), n_detectors + 1)[1:]
+    grid = np.geomspace(1.5, _HIGHEST, 60)
+    events = -np.expm1(-2 * np.outer(grid, own)).sum(axis=1) / 2
+    highest = grid[min(np.searchsorted(events, min(most_events, 0.98 * events[-1])), len(grid) - 1)]
+    step = np.clip(0.7 / np.sqrt(rates.sum()), 0.05, 0.3)
+    # Evenly spaced roots are evenly spaced in standard deviations of a count.
+    low, high = np.sqrt([_LOWEST, highest])
+    below = np.arange(1, low, -step / 2)[:0:-1]
+    above = np.arange(1, high + step / 2, max(step / 2, (high - 1) / _MOST_LEVELS))
+    levels: Floats = np.concatenate([below, above]) ** 2
+    return levels
+
+
+def _chances(detectors: Indices, rates: Floats, n_detectors: int, levels: Floats) -> Floats:
+    """The law of the number of events at each level, by simulation.
+
+    The common, low levels get more shots than the rare and costly high ones.
+    """
+    counts = np.zeros((len(levels), n_detectors + 1))
+    for some in (levels[levels <= 2], levels):
+        cost = rates.sum() * some[-1] + len(some) * (4 + n_detectors / 100)
+        n_shots = int(np.clip(_SIMULATED_FAULTS / 2 / cost, _MIN_SIMULATED, _MAX_SIMULATED))
+        counts[: len(some)] += event_counts(detectors, rates, n_detectors, some, n_shots)
+    chances: Floats = counts / counts.sum(axis=1, keepdims=True) + 1e-9
+    return chances

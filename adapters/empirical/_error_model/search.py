@@ -1,0 +1,87 @@
+"""Finding which faults there are, and their rates, from the detectors alone."""
+
+import numpy as np
+
+from cumsample.toolkit import Flags, Floats, Indices
+
+from .model import NONE
+from .rates import Found, solve
+from .scale import Scale, fit_scale
+from .sectors import edge_keys, pulls_of, sectors_of, totals
+from .sums import Moments, keys_of, significance, sizes_of
+from .ties import Ties
+
+# The standard deviations that a fault must pass. One across the sectors is harmless if false.
+_FIRST_LOOK, _FAINT, _ACROSS = 2.0, 2.0, 2.5
+# Those of two edges of one sector, and of any other fault. A false one is a short cut to a logical
+# error, so the lenient cuts are for a device that has shown more errors than the strict ones give.
+STRICT, LENIENT = (4.0, 6.0), (3.0, 4.0)
+# A detector is on the boundary if this share of its faults give it no partner in its sector.
+# Over the root of the number of shots, `_UNSEEN` is the share in edges too faint to be seen.
+_BOUNDARY_SHARES, _UNSEEN = (0.06, 0.3), 14.0
+
+
+class Survey:
+    """A first look, under one scale: the faults whose detectors are all plainly tied."""
+
+    def __init__(self, moments: Moments, scale: Scale) -> None:
+        self._moments, self.scale = moments, scale
+        self._ties = Ties(moments, scale)
+        keys = self._ties.cliques()
+        self._plain = solve(moments, keys[self._scores(keys) > _FIRST_LOOK], _FIRST_LOOK, scale)
+        self.pulls = pulls_of(self._plain, moments.n_detectors)
+        self.sectors = sectors_of(self.pulls)
+
+    @classmethod
+    def of(cls, moments: Moments, histogram: Floats) -> "Survey":
+        """Under the scale that gives the `histogram` of the number of events a shot."""
+        first = cls(moments, Scale.gamma(Ties(moments, Scale()).common_variance))
+        found = first.faults()
+        return cls(moments, fit_scale(found.sets, found.rates, histogram)[0])
+
+    def faults(self, cuts: tuple[float, float] = STRICT) -> Found:
+        """The edges of the sectors, and the faults that flip two of them."""
+        edges, plain = self._edges(), self._plain
+        unions = self._ties.unions(edges)
+        across = self.sectors[unions[:, 0]] != self.sectors[unions[:, 2]]
+        # These make up for a detector in the wrong sector.
+        pairs = np.unique(np.vstack([edges, plain.sets[sizes_of(plain.keys) == 2, :2]]), axis=0)
+        classes = [
+            (keys_of(edges), 0.0),
+            (keys_of(unions[across]), _ACROSS),
+            (keys_of(self._ties.unions(pairs)), cuts[0]),
+            (np.append(plain.keys, np.arange(1, len(self.sectors) + 1)), cuts[1]),
+        ]
+        keys, first = np.unique(np.concatenate([keys for keys, _ in classes]), return_index=True)
+        least = np.concatenate([np.full(len(keys), cut) for keys, cut in classes])[first]
+        kept = self._scores(keys) > least / 2
+        return solve(self._moments, keys[kept], least[kept], self.scale)
+
+    def with_faint_edges(self, found: Found, sectors: Flags) -> Found:
+        """`found`, and the nearby pairs that may be edges too. A decoder loses little by them."""
+        ties = self._ties
+        high, low = (ties.tied @ ties.tied + ties.tied).nonzero()
+        faint = (high > low) & (sectors[high] == sectors[low]) & (ties.scores[high, low] > _FAINT)
+        high, low = high[faint], low[faint]
+        keys = keys_of(np.column_stack([high, low]))
+        new = ~np.isin(keys, edge_keys(found, sectors)) & ~np.isin(keys, found.keys)
+        keys, rates = np.append(found.keys, keys[new]), ties.values[high, low][new]
+        order = np.argsort(keys)
+        return Found(keys[order], np.append(found.rates, rates)[order])
+
+    def _edges(self) -> Indices:
+        """The tied pairs within a sector, then the detectors on its boundary."""
+        plain, ties, sectors = self._plain, self._ties, self.sectors
+        high, low = ties.tied.nonzero()
+        joined = (high > low) & (sectors[high] == sectors[low])
+        alone = totals(edge_keys(plain, sectors), plain.rates, np.arange(1, len(sectors) + 1))
+        share = np.clip(_UNSEEN / np.sqrt(self._moments.n_shots), *_BOUNDARY_SHARES)
+        boundary = np.flatnonzero(alone > share * ties.singles)
+        ends = np.append(high[joined], boundary), np.append(low[joined], [NONE] * len(boundary))
+        return np.column_stack(ends).astype(np.int64)
+
+    def _scores(self, keys: Indices) -> Floats:
+        """How far each set's detectors fire together beyond chance. Small sets always pass."""
+        sums = self._moments.sums(keys, self.scale)
+        scores = significance(sums.values, sums.variances, self._moments.n_shots)
+        return np.where(sizes_of(keys) <= 2, np.inf, scores)

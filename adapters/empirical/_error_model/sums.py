@@ -1,0 +1,125 @@
+"""For a set of detectors, the summed rate of all the faults that flip every one of them.
+
+A set is a row of four detectors in descending order, padded with `NONE`.
+"""
+
+import itertools
+
+import attrs
+import numpy as np
+
+from cumsample.statistics import pack
+from cumsample.toolkit import Floats, Indices, members, walsh_hadamard
+
+from ..shots import Shots
+from .model import MAX_DETECTORS_A_FAULT as MAX_SIZE
+from .model import NONE
+from .scale import Scale
+
+_DIGITS = 15
+_SETS_PER_STEP = 1 << 14
+# No set is known better than to this share of one fault in all the shots.
+_LEAST_ACCIDENTS = 0.1
+
+
+def keys_of(sets: Indices) -> Indices:
+    """One number for each row of up to four detectors, in any order. Smaller sets come first."""
+    keys: Indices = (np.sort(sets, axis=1)[:, ::-1] + 1) @ (1 << _DIGITS * np.arange(sets.shape[1]))
+    return keys
+
+
+def sets_of(keys: Indices) -> Indices:
+    """The sets that `keys_of` numbered."""
+    return (keys[:, None] >> _DIGITS * np.arange(MAX_SIZE) & (1 << _DIGITS) - 1) - 1
+
+
+def sizes_of(keys: Indices) -> Indices:
+    """The number of detectors in each set."""
+    return np.searchsorted(1 << _DIGITS * np.arange(MAX_SIZE), keys, side="right")
+
+
+def part_keys(keys: Indices, size: int) -> Indices:
+    """The key of every part of some sets of one size, as masks × sets."""
+    digits = sets_of(keys).T + 1
+    parts = np.zeros((1 << size, len(keys)), np.int64)
+    for mask in range(1, 1 << size):
+        last = members(mask)[-1]
+        parts[mask] = parts[mask ^ 1 << last] | digits[last] << _DIGITS * (mask.bit_count() - 1)
+    return parts
+
+
+def parts_of(keys: Indices) -> tuple[Indices, Indices]:
+    """The non-empty parts of all the sets end to end, and where those of each set start."""
+    sizes = sizes_of(keys)
+    largest = int(sizes.max(initial=1))
+    every = part_keys(keys, largest).T[:, 1:]
+    own = np.arange(1, 1 << largest) < 1 << sizes[:, None]
+    return every[own], np.append(0, np.cumsum((1 << sizes) - 1))
+
+
+@attrs.frozen(eq=False)
+class Sums:
+    """Summed rates, and the variance that coincidences of other faults give them."""
+
+    values: Floats
+    variances: Floats
+
+
+def significance(rates: Floats, variances: Floats, n_shots: float) -> Floats:
+    """In standard deviations, allowing for the long tail of a count of few coincidences."""
+    found, accidents = np.maximum(rates, 0) * n_shots, variances * n_shots**2
+    deviance = 2 * ((accidents + found) * np.log1p(found / accidents) - found)
+    scores: Floats = np.where(rates > 0, np.sqrt(np.maximum(deviance, 0)), rates / variances**0.5)
+    return scores
+
+
+class Moments:
+    """The mean product of the spins of sets of detectors. Each is counted once, when first used."""
+
+    def __init__(self, shots: Shots, n_detectors: int) -> None:
+        self._shots, self.n_detectors, self.n_shots = shots, n_detectors, shots.n_effective
+        self._keys, self._means = np.zeros(1, np.int64), np.ones(1)
+
+    def sums(self, keys: Indices, scale: Scale) -> Sums:
+        """The sums of `keys`, which are in order of size."""
+        self._count(keys)
+        values, variances = np.empty((2, len(keys)))
+        ends = np.searchsorted(sizes_of(keys), np.arange(1, MAX_SIZE + 2))
+        for size, (first, end) in enumerate(itertools.pairwise(ends), start=1):
+            for start in range(first, end, _SETS_PER_STEP):
+                some = slice(start, min(start + _SETS_PER_STEP, end))
+                means = self._means[np.searchsorted(self._keys, part_keys(keys[some], size))]
+                values[some], variances[some] = self._invert(means, size, scale)
+        return Sums(values, variances)
+
+    def _invert(self, means: Floats, size: int, scale: Scale) -> tuple[Floats, Floats]:
+        """Inclusion and exclusion over the parts, with the variance by the delta method."""
+        odd_rates, slopes = scale.odd_rates(np.maximum(means, min(0.5, self.n_shots**-0.5)))
+        signs = -((-1.0) ** np.bitwise_count(np.arange(1 << size))) * 2.0 ** (1 - size)
+        values = signs @ odd_rates
+        hadamard = walsh_hadamard(np.eye(1 << size))
+        chances, influences = hadamard @ means / (1 << size), hadamard @ (signs[:, None] * slopes)
+        influences -= (chances * influences).sum(axis=0)
+        # The faults' own count is what we are after, so its scatter is no error.
+        accidents = (chances * influences**2).sum(axis=0) - values
+        return values, np.maximum(accidents, _LEAST_ACCIDENTS / self.n_shots) / self.n_shots
+
+    def _count(self, keys: Indices) -> None:
+        known = self._keys.take(np.searchsorted(self._keys, keys), mode="clip") == keys
+        parts = np.sort(parts_of(keys[~known])[0])
+        parts = parts[np.diff(parts, prepend=0) > 0]
+        new = parts[self._keys.take(np.searchsorted(self._keys, parts), mode="clip") != parts]
+        if not len(new):
+            return
+        sets, totals = sets_of(new), np.zeros(len(new))
+        ends = np.searchsorted((sets != NONE).sum(axis=1), np.arange(1, MAX_SIZE + 2))
+        weight = 0.0
+        for rows in self._shots:
+            packed = pack(rows.bits, rows.counts, rows.weights)
+            weight += packed.weight
+            for size, (first, end) in enumerate(itertools.pairwise(ends), start=1):
+                if end > first:
+                    packed.add_subsets(sets[first:end, :size], totals[first:end])
+        keys = np.concatenate([self._keys, new])
+        order = np.argsort(keys, kind="stable")
+        self._keys, self._means = keys[order], np.concatenate([self._means, totals / weight])[order]

@@ -1,0 +1,155 @@
+"""Fitting the shifts that running counts give each step's log-odds."""
+
+from collections.abc import Iterator, Sequence
+
+import attrs
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from cumsample.toolkit import Array, Floats, ordered_map
+
+from ..conditional import Conditional
+from ..logistic import probability
+from ..shots import Rows
+from .model import MAX_LOG_ODDS, log_odds_of
+
+# A weak prior, under which a step is as the window left it.
+_RIDGE = 0.1
+_MAX_NEWTON_STEPS = 40
+# In this share of the shots, those with the highest counts, a count acts with a weight of its own.
+_BURST_SHARE = 0.02
+_SPARE_STATES = 16
+
+
+@attrs.frozen(eq=False)
+class Counter:
+    """It counts the ones on `bits`. Of a parity, only whether they are odd matters."""
+
+    bits: Sequence[int]
+    is_parity: bool = False
+
+
+@attrs.frozen(eq=False)
+class Shifts:
+    """The fields of a `CountedNetwork`, and the log-probability of each shot set aside."""
+
+    slopes: Floats
+    entries: Array
+    shifts: Array
+    logs: Floats
+
+
+def _ideal_shifts(rows: Rows, bits: Sequence[int]) -> Floats:
+    """Bits × counts: the shifts that would give independent bits the shots' law of their total.
+
+    Each is the log-ratio of how well the shot can still end after a 1 and after a 0.
+    """
+    masses = rows.masses * (rows.n_effective / rows.masses.sum())
+    rates = (np.array([masses @ rows.columns[bit] for bit in bits]) + 0.1) / (masses.sum() + 0.2)
+    steps = np.log([1 - rates, rates]).T
+    totals = np.bincount(rows.ones(bits), masses, len(bits) + 1)
+    # Beside a total that was seen, one that was not is about half a shot away.
+    totals += gaussian_filter1d(totals.clip(max=0.5), 2.0) + 0.05 / len(totals)
+    independent = np.append(0, np.full(len(bits), -np.inf))
+    for zero, one in steps:
+        independent = np.logaddexp(zero + independent, one + np.append(-np.inf, independent[:-1]))
+    prospects, shifts = np.log(totals) - independent, np.zeros((len(bits), len(bits) + 1))
+    for place, (zero, one) in reversed(list(enumerate(steps))):
+        shifts[place, : place + 1] = np.diff(prospects)
+        prospects = np.logaddexp(zero + prospects[:-1], one + prospects[1:])
+    return shifts.clip(-MAX_LOG_ODDS / 2, MAX_LOG_ODDS / 2)
+
+
+def _features(ideal: Floats | None, counts: Array, n_states: int) -> Floats:
+    """Features × counts: the shapes of which a counter's shift is a sum."""
+    states = np.arange(n_states)
+    if ideal is None:
+        return 1.0 - 2 * (states[None] & 1)
+    shares = np.bincount(counts, minlength=n_states) / len(counts)
+    high = min(int(np.searchsorted(shares.cumsum(), 1 - _BURST_SHARE)), n_states - 1)
+    # Beyond the counts seen, nothing is known that should change the shift.
+    states = states.clip(counts.min(), counts.max())
+    shape, mean = ideal[states], shares @ states
+    line = (states.clip(max=high) - mean) / np.sqrt(shares @ (states - mean) ** 2 + 1)
+    return np.array([shape, (shape - shape[high]) * (states > high), line])
+
+
+def _regress(features: Floats, offset: Floats, bits: Floats, masses: Floats) -> Floats:
+    """The weights of greatest likelihood, by Newton's method."""
+
+    def value(weights: Floats) -> tuple[float, Floats]:
+        chances = probability(offset + weights @ features)
+        logs = np.log(abs(1 - bits - chances) + 1e-18)
+        return float(masses @ logs - _RIDGE * (weights @ weights) / 2), chances
+
+    weights = np.zeros(len(features))
+    best, chances = value(weights)
+    for _ in range(_MAX_NEWTON_STEPS):
+        gradient = features @ (masses * (bits - chances)) - _RIDGE * weights
+        hessian = (features * (masses * chances * (1 - chances))) @ features.T
+        step = np.linalg.solve(hessian + _RIDGE * np.eye(len(weights)), gradient)
+        if step @ gradient < 0.3:
+            break
+        while (trial := value(weights + step))[0] < best:
+            step /= 4
+        weights, (best, chances) = weights + step, trial
+    return weights
+
+
+def fit_shifts(
+    conditionals: Sequence[Conditional], counters: Sequence[Counter], rows: Rows, set_aside: Rows
+) -> Shifts:
+    """Fit each step to `rows`, and score `set_aside`."""
+    sequence = [step.window[-1] for step in conditionals]
+    ordered = [[bit for bit in sequence if bit in own] for own in ({*c.bits} for c in counters)]
+    ideals = [
+        dict(
+            zip(bits, [None] * len(bits) if c.is_parity else _ideal_shifts(rows, bits), strict=True)
+        )
+        for c, bits in zip(counters, ordered, strict=True)
+    ]
+    most = int(rows.ones(sequence).max())
+    n_states = min(len(sequence), most + _SPARE_STATES) + 1
+    masses = rows.masses * (rows.n_effective / rows.masses.sum())
+    counts, aside = (np.zeros((len(counters), len(r.bits)), np.int16) for r in (rows, set_aside))
+
+    def steps() -> Iterator[tuple[Conditional, list[int], Array, Array]]:
+        for step in conditionals:
+            bit = step.window[-1]
+            own = [counter for counter, ideal in enumerate(ideals) if bit in ideal]
+            yield step, own, counts[own], aside[own].clip(max=n_states - 1)
+            counts[own] += rows.columns[bit]
+            aside[own] += set_aside.columns[bit]
+
+    def fit(job: tuple[Conditional, list[int], Array, Array]) -> Shifts:
+        step, own, before, before_aside = job
+        bit, table = step.window[-1], log_odds_of(step.p_one())
+        offset = table[rows.patterns(step.window[:-1])]
+        shapes = [
+            _features(_padded(ideals[counter][bit], n_states), count, n_states)
+            for counter, count in zip(own, before, strict=True)
+        ]
+        centre = float(offset.mean())
+        columns = [shape[:, count] for shape, count in zip(shapes, before, strict=True)]
+        features = np.vstack([np.ones(len(offset)), offset - centre, *columns])
+        weights = _regress(features, offset, rows.columns[bit].astype(np.float64), masses)
+        parts = np.split(weights[2:], np.cumsum([len(shape) for shape in shapes])[:-1])
+        shifts = np.array([part @ shape for part, shape in zip(parts, shapes, strict=True)])
+        shifts[0] += weights[0] - weights[1] * centre
+        shifts = shifts.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS)
+        log_odds = (1 + weights[1]) * table[set_aside.patterns(step.window[:-1])]
+        log_odds += np.take_along_axis(shifts, before_aside, axis=1).sum(axis=0)
+        logs = -np.logaddexp(0, log_odds * (1.0 - 2 * set_aside.columns[bit]))
+        return Shifts(1 + weights[1:2], np.array(own), shifts.astype(np.float32), logs)
+
+    slopes, entries, shifts, logs = [], [], [], np.zeros(len(set_aside.bits))
+    for place, one in enumerate(ordered_map(fit, steps())):
+        slopes.append(one.slopes)
+        entries += [(place, counter) for counter in one.entries]
+        shifts.append(one.shifts)
+        logs += one.logs
+    return Shifts(np.concatenate(slopes), np.array(entries), np.vstack(shifts), logs)
+
+
+def _padded(ideal: Floats | None, n_states: int) -> Floats | None:
+    return None if ideal is None else np.pad(ideal, (0, n_states))

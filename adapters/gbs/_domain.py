@@ -1,0 +1,136 @@
+"""What is known about sampling Gaussian light."""
+
+import functools
+from math import comb
+
+import attrs
+import numpy as np
+
+from cumsample import Domain, Method, Mixture, Model
+from cumsample.toolkit import (
+    Array,
+    Bits,
+    Conserved,
+    Figure,
+    Floats,
+    Indices,
+    Offer,
+    Part,
+    using_threads,
+)
+
+from .detectors import DetectorFactors
+from .quiet_shots import QuietShots
+from .source import GaussianSource
+from .structure import has_even_total, independent_parts
+from .ties import correlations, telling_pairs
+
+_CHANCE_TOLERANCE, _IMPOSSIBLE_TOLERANCE = 0.01, 0.001
+# Each part that cannot be listed costs a trial, so past this many they share one.
+_MOST_TRIED_PARTS = 8
+# The side of the matrix that `QuietShots` inverts: always, and where shots of no click are likely.
+_QUICK_SIDE, _LARGEST_SIDE = 600, 2400
+_MOST_SHOTS_SCANNED = 1 << 15
+
+
+class _Piece(GaussianSource):
+    """One or several independent parts, which are not split again."""
+
+
+class GbsDomain(Domain):
+    """Splits a state, names what its shots must obey, and puts the likeliest method first."""
+
+    source_type = GaussianSource
+    source: GaussianSource
+
+    def model(self, method: Method, order: int | None) -> Model:
+        model = super().model(method, order)
+        if model.method != "mixture" or model.n_uniforms > model.n_bits:
+            return model
+        reason = "the state is pure, so the mixture has one component and equals the cavity filter."
+        return attrs.evolve(model, reason=reason)
+
+    def mixture(self, order: int) -> Mixture | None:
+        from ._compat import displacement_mixture
+
+        return displacement_mixture(self.source.state, order)
+
+    def offers(self, offers: list[Offer]) -> list[Offer]:
+        if not offers or offers[0].method == "exact":
+            return offers
+        from .ranking import ranked
+
+        return ranked(self.source, offers, self._correlations[1])
+
+    def parts(self) -> list[Part]:
+        listable = 0 if self.source.has_counts else self.source.max_marginal_bits
+        small = [part for part in self._parts if len(part) <= listable]
+        large = [part for part in self._parts if len(part) > listable]
+        # Every method copes with detectors that are tied to none.
+        one_tied = large and sum(len(part) > 1 for part in self._parts) <= 1
+        if len(self._parts) == 1 or one_tied or isinstance(self.source, _Piece):
+            return []
+        shares = np.array_split(np.arange(len(large)), _MOST_TRIED_PARTS)
+        large = [np.concatenate([large[p] for p in share]) for share in shares if len(share)]
+        state = self.source.state
+        return [Part(bits, _Piece.from_state(state.of_detectors(bits))) for bits in small + large]
+
+    def conserved(self) -> list[Conserved]:
+        state = self.source.state
+        if not state.resolving:
+            return []
+        with using_threads():
+            even = [part for part in self._parts if has_even_total(state.of_detectors(part))]
+        return [Conserved("an even total count", part, 0, 2) for part in even]
+
+    def subsets(self, size: int, most: int) -> Indices | None:
+        if size != 2 or comb(self.source.n_bits, 2) <= most:
+            return None
+        return telling_pairs(*self._correlations, most)
+
+    def figures(self, outcomes: Bits) -> list[Figure]:
+        if (quiet := self._quiet) is None:
+            return []
+        clicks = np.count_nonzero(outcomes, axis=1)
+        figures = [
+            _chance(f"chance of {name}", clicks == count, chance)
+            for count, name, chance in (
+                (0, "no click", quiet.no_click),
+                (1, "one click", quiet.one_click),
+            )
+            if max(chance, np.mean(clicks == count)) > _CHANCE_TOLERANCE / 10
+        ]
+        if quiet.forbids:
+            shots = outcomes[:_MOST_SHOTS_SCANNED]
+            share = quiet.impossible(shots, has_counts=self.source.has_counts).mean()
+            name = "share of impossible shots, with a photon that has no twin,"
+            figures.append(
+                Figure(name, share, 0, np.sqrt(share / len(shots)), _IMPOSSIBLE_TOLERANCE, 1)
+            )
+        return figures
+
+    @functools.cached_property
+    def _parts(self) -> list[Indices]:
+        with using_threads():
+            return independent_parts(self.source.state)
+
+    @functools.cached_property
+    def _correlations(self) -> tuple[Indices, Floats]:
+        return correlations(self.source)
+
+    @functools.cached_property
+    def _quiet(self) -> QuietShots | None:
+        """None where it would take long, and where rounding would swamp Q⁻¹."""
+        detectors, photons = self.source.detectors, self.source.state.mean_photons
+        factored = isinstance(detectors, DetectorFactors)
+        side = len(self.source.state.inputs) if factored else detectors.means.size
+        if side > (_LARGEST_SIDE if photons < 50 else _QUICK_SIDE) or photons > 1e5:
+            return None
+        with using_threads():
+            return QuietShots(detectors)
+
+
+def _chance(name: str, happened: Array, chance: float) -> Figure:
+    found = happened.mean()
+    variance = max(chance * (1 - chance), found * (1 - found))
+    return Figure(name, found, chance, np.sqrt(variance / len(happened)), _CHANCE_TOLERANCE)

@@ -1,0 +1,1 @@
+"""The methods that sample light, a folder each."""

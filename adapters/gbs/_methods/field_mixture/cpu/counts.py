@@ -1,0 +1,148 @@
+"""A site that counts photons, as in `site_law.py`."""
+
+import math
+
+import numpy as np
+
+from cumsample.backends.numba.toolkit import get, put
+from cumsample.toolkit import Floats32
+from cumsample.toolkit.jit import (
+    Vector,
+    at_least,
+    at_most,
+    compiled_bare,
+    exp,
+    floor,
+    inlined,
+    lane_sum,
+    splat,
+    sqrt,
+    where_less,
+)
+
+from ..site_law import HERMITE, LEAST_PROBABILITY, ROUNDING, TOO_MANY, partitions
+
+# Order 3's scratch holds tables of 5 × 5 vectors: the series now, and at the count drawn; the
+# moments; the cumulants. Then come five vectors for turning a tensor.
+_NOW, _KEPT, _MOMENTS, _CUMULANTS, _TURNING, SERIES_ROWS = 0, 25, 50, 75, 100, 105
+# A bright site's F_0 would underflow, so its series starts some factors of e^20 too large.
+_STRIDE, _SHRINK = 20.0, math.exp(-20)
+
+_HERMITE = np.array([row + (0,) * (5 - len(row)) for row in HERMITE], np.float32)
+_PARTITIONS = np.array([partitions(*index) for index in np.ndindex(5, 5, 5, 5)], np.float32)
+
+
+@inlined
+def draw_count(
+    x0: Vector,
+    x1: Vector,
+    q0: Vector,
+    q1: Vector,
+    dark: Vector,
+    uniform: Vector,
+    series: Floats32 | None,
+) -> tuple[Vector, Vector, Vector, Vector, Vector]:
+    """The count, the two entries of u, ½ tr(I − H), and 1 where a chance was out of range."""
+    rho0, rho1 = 1.0 - q0, 1.0 - q1
+    # Past this bound, every count is too many alike.
+    square0, square1 = at_most(x0 * x0, 2000.0), at_most(x1 * x1, 2000.0)
+    exponent = -0.5 * (square0 + square1) - dark
+    debt = at_least(floor(exponent * (-1 / _STRIDE)) - 2.0, 0.0)
+    F = exp(exponent + debt * _STRIDE) * sqrt(q0 * q1)
+    clipped = where_less(F, 1 + ROUNDING, 0.0, 1.0)
+    weight0, weight1 = q0 * square0, q1 * square1
+    S0 = S1 = T0 = T1 = total = last = count = along0 = along1 = bend = R0 = R1 = splat(0.0)
+    searching = chance = splat(1.0)
+    for k in range(TOO_MANY + 1):
+        step0, step1 = F - q0 * S0, F - q1 * S1
+        twice0, twice1 = step0 - q0 * R0, step1 - q1 * R1
+        likely = F * searching
+        clipped = where_less(likely, -ROUNDING, 1.0, clipped)
+        count = where_less(LEAST_PROBABILITY, likely, k, count)
+        chance = where_less(LEAST_PROBABILITY, likely, F, chance)
+        along0 = where_less(LEAST_PROBABILITY, likely, step0, along0)
+        along1 = where_less(LEAST_PROBABILITY, likely, step1, along1)
+        bend = where_less(LEAST_PROBABILITY, likely, square0 * twice0 + square1 * twice1, bend)
+        shrink = where_less(1e-15, F * at_most(debt, 1.0), _SHRINK, 1.0)
+        if series is not None:
+            _extend(series, k, F, rho0, rho1, likely, shrink)
+        gained = at_least(F, 0.0)
+        total += gained
+        searching = where_less(uniform, total, 0.0, searching)
+        spent = where_less(LEAST_PROBABILITY, gained + last, 0.0, total)
+        searching, last = where_less(spent, 0.5, searching, 0.0), gained
+        if lane_sum(searching) == 0:
+            break
+        debt -= where_less(shrink, 1.0, 1.0, 0.0)
+        S0, S1 = (S0 + step0) * shrink, (S1 + step1) * shrink
+        R0, R1 = (R0 + twice0) * shrink, (R1 + twice1) * shrink
+        T0, T1 = S0 + rho0 * shrink * T0, S1 + rho1 * shrink * T1
+        F = 2.0 * dark * shrink * F + rho0 * S0 + rho1 * S1 + weight0 * T0 + weight1 * T1
+        F *= np.float32(0.5) / np.float32(k + 1)
+    inverse = -1.0 / chance
+    count = where_less(0.0, searching, TOO_MANY, count)
+    u0, u1 = x0 * along0 * inverse, x1 * along1 * inverse
+    trace = (bend - along0 - along1) * inverse + u0 * u0 + u1 * u1
+    return count, u0, u1, 1.0 - 0.5 * trace, clipped
+
+
+@compiled_bare
+def _extend(
+    series: Floats32, k: int, F: Vector, rho0: Vector, rho1: Vector, likely: Vector, shrink: Vector
+) -> None:
+    """Step every series A₀^i A₁^j F to the power k. A cell holds the next power's start."""
+    first = F
+    for i in range(5):
+        value = first
+        for j in range(5 - i):
+            cell = 5 * i + j
+            if i + j:
+                before = value
+                value += get(series, _NOW + cell) if k else splat(0.0)
+                put(series, _NOW + cell, ((rho1 if j else rho0) * value - before) * shrink)
+            first = first if j else value
+            kept = get(series, _KEPT + cell) if k else splat(i + j == 0)
+            put(series, _KEPT + cell, where_less(LEAST_PROBABILITY, likely, value, kept))
+
+
+@compiled_bare
+def find_cumulants(series: Floats32, x0: Vector, x1: Vector) -> None:
+    """The derivatives of log F at the count drawn, up to the fourth."""
+    inverse = 1.0 / get(series, _KEPT)
+    for i in range(5):
+        for j in range(i == 0, 5 - i):
+            moment, left = splat(0.0), x0 * inverse if i % 2 else inverse
+            for a in range((i + 1) // 2, i + 1):
+                right = left * x1 if j % 2 else left
+                for b in range((j + 1) // 2, j + 1):
+                    moment += (
+                        _HERMITE[i, a] * _HERMITE[j, b] * right * get(series, _KEPT + 5 * a + b)
+                    )
+                    right *= x1 * x1
+                left *= x0 * x0
+            cell = 5 * i + j
+            put(series, _MOMENTS + cell, moment)
+            for a in range(i + 1):
+                for b in range(j + 1):
+                    part = 5 * a + b
+                    if part < cell and _PARTITIONS[25 * cell + part]:
+                        product = get(series, _CUMULANTS + part) * get(
+                            series, _MOMENTS + cell - part
+                        )
+                        moment -= _PARTITIONS[25 * cell + part] * product
+            put(series, _CUMULANTS + cell, moment)
+
+
+@compiled_bare
+def turn_back(
+    series: Floats32, degree: int, axes: tuple[Vector, ...], sign: float, out: Floats32, at: int
+) -> None:
+    """Write one degree's derivatives along y, from all-x to all-p. `axes` is W, by columns."""
+    for n_p in range(degree + 1):
+        for j in range(degree + 1):
+            put(series, _TURNING + j, get(series, _CUMULANTS + 5 * (degree - j) + j))
+        for left in range(degree, 0, -1):
+            w0, w1 = (axes[2], axes[3]) if left <= n_p else (axes[0], axes[1])
+            for j in range(_TURNING, _TURNING + left):
+                put(series, j, w0 * get(series, j) + w1 * get(series, j + 1))
+        put(out, at + n_p, sign * get(series, _TURNING))

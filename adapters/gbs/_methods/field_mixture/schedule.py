@@ -1,0 +1,202 @@
+"""Order 2 as a list of matrix products and runs of sites, which every backend carries out alike.
+
+The steps work on one vector for each shot. It starts as the shot's normals, followed by zeros up
+to `n_cleared`. Products whose matrices have low rank in tiles, as those of delay lines and of time
+bins do, are split in two thin ones.
+"""
+
+from collections.abc import Iterator
+from weakref import WeakKeyDictionary
+
+import attrs
+import numpy as np
+
+from cumsample.toolkit import Array, Floats, Floats32
+
+from .field import GaussianField, used_columns
+from .spread import Probe, best_spread, probed_sites
+from .typical import Block, dense_block, input_blocks, turned
+
+#: Kernels take this many rows at a time, and may write as many past a product's end.
+TILE = 6
+_TILE_COLUMNS = 96
+_RUN = 48
+# Shares of a matrix's norm that may be dropped. The gains only correct the hidden variable, and
+# what is dropped is orthogonal to what is kept, so cumulants move by less than its square.
+_EXACT, _GAIN_TOLERANCE = 1e-6, 0.03
+
+
+@attrs.frozen(eq=False)
+class Product:
+    """Sets the rows from `target` on to `matrix` times those from `source` on, or adds that."""
+
+    matrix: Floats32
+    source: int
+    target: int
+    adds: bool
+
+
+@attrs.frozen(eq=False)
+class Run:
+    """Draws the sites from `first` on, whose x stand from `row` on, and leaves their u there.
+
+    Each x first gets its mean, and `gains` times the u of the run's earlier sites.
+    """
+
+    gains: Floats32
+    first: int
+    row: int
+
+
+@attrs.frozen(eq=False)
+class Schedule:
+    """`means` and `q` are sites × 2, in each site's own coordinates."""
+
+    steps: list[Product | Run]
+    means: Floats
+    q: Floats
+    spread: float
+    n_cleared: int
+
+    @property
+    def n_rows(self) -> int:
+        """The length of a shot's vector."""
+        ends = (
+            step.target + len(step.matrix)
+            if isinstance(step, Product)
+            else step.row + len(step.gains)
+            for step in self.steps
+        )
+        return max(self.n_cleared, *ends) + TILE
+
+
+_schedules: WeakKeyDictionary[GaussianField, Schedule] = WeakKeyDictionary()
+
+
+def in_inputs(n_sites: int, n_inputs: int, n_normals: int) -> bool:
+    """Whether the space of the inputs takes fewer multiply-adds than the dense form."""
+    return 8 * n_inputs + 2 * _RUN < 2 * n_sites + 2 * n_normals * (1 - n_inputs / n_sites)
+
+
+def schedule_of(field: GaussianField) -> Schedule:
+    """The steps of a field, worked out once."""
+    if field not in _schedules:
+        # Far outside the method's range the typical Q need not stay finite. Such shots clip.
+        with np.errstate(all="ignore"):
+            if in_inputs(field.n_sites, len(field.excess) // 2, field.n_normals):
+                _schedules[field] = _in_inputs(field)
+            else:
+                _schedules[field] = _dense(field.expanded())
+    return _schedules[field]
+
+
+def _product(matrix: Array, source: int, target: int, adds: bool) -> Product:
+    return Product(np.ascontiguousarray(matrix, np.float32), source, target, adds)
+
+
+def _staircase(loadings: Floats) -> Floats:
+    """Loadings of the same covariance, whose row i has only its last i + 1 entries."""
+    if np.count_nonzero(loadings) <= len(loadings):
+        return loadings
+    triangle = np.asarray(np.linalg.qr(loadings.T, "r")).T[:, ::-1]
+    return np.pad(triangle, ((0, 0), (loadings.shape[1] - triangle.shape[1], 0)))
+
+
+def _dense(field: GaussianField) -> Schedule:
+    """The vector is the normals, then every site's u."""
+    block, start = dense_block(field), field.n_normals
+    loadings = turned(block.axes, _staircase(field.loadings))
+    steps: list[Product | Run] = []
+    for row in range(0, len(loadings), 2 * _RUN):
+        own = slice(row, row + 2 * _RUN)
+        steps.append(
+            _product(np.hstack([loadings[own], block.gains[own, :row]]), 0, start + row, False)
+        )
+        steps.append(Run(block.gains[own, own].astype(np.float32), row // 2, start + row))
+    inverses: Array = np.linalg.inv(block.axes)
+    probes = [
+        Probe(n, block.axes[n], block.q[n], turned(inverses, block.gains[:, 2 * n : 2 * n + 2]))
+        for n in probed_sites(field)
+    ]
+    means = turned(block.axes, field.means[:, None]).reshape(-1, 2)
+    return Schedule(steps, means, block.q, best_spread(field, probes), start)
+
+
+def _in_inputs(field: GaussianField) -> Schedule:
+    """The vector is the normals, then h, then one block's x or u, then room for thin products."""
+    h_row, size = field.n_normals, len(field.excess)
+    x_row, run = h_row + size + TILE, _RUN if size > 4 * _TILE_COLUMNS else _RUN // 2
+    spare = x_row + 2 * run + TILE
+    steps: list[Product | Run] = list(_loading(_staircase(field.loadings), h_row))
+    means, q = np.zeros((2, field.n_sites, 2))
+    probed, probes = probed_sites(field), []
+    for block in input_blocks(field, run):
+        sites = block.sites
+        steps += _gathering(block.rows, h_row + block.read.start, x_row, spare)
+        steps.append(Run(block.gains.astype(np.float32), sites.start, x_row))
+        if sites.stop < field.n_sites:
+            steps += _scattering(block.columns, x_row, h_row + block.written.start, spare)
+        means[sites] = (block.axes @ field.means.reshape(-1, 2, 1)[sites])[..., 0]
+        q[sites] = block.q
+        probes += [_probe(block, n, size) for n in probed if sites.start <= n < sites.stop]
+    return Schedule(steps, means, q, best_spread(field, probes), h_row + size)
+
+
+def _probe(block: Block, n: int, size: int) -> Probe:
+    j, column = n - block.sites.start, np.zeros((size, 2))
+    column[block.written] = block.columns[:, 2 * j : 2 * j + 2]
+    return Probe(n, block.axes[j], block.q[j], column)
+
+
+def _loading(loadings: Floats, target: int) -> Iterator[Product]:
+    for row in range(0, len(loadings), _TILE_COLUMNS):
+        part = loadings[row : row + _TILE_COLUMNS]
+        if (used := used_columns(part)).stop:
+            yield _product(part[:, used], used.start, target + row, True)
+
+
+def _tiles(matrix: Array, tolerance: float) -> Iterator[tuple[int, Array | None, Array]]:
+    """For each tile of columns: its start, then its left and right factors, or None and itself."""
+    rows, columns = matrix.shape
+    width = _TILE_COLUMNS if columns > 2 * _TILE_COLUMNS else max(columns, 1)
+    allowed = tolerance**2 * float(np.vdot(matrix, matrix)) * width / max(columns, 1)
+    for start in range(0, columns, width):
+        tile = matrix[:, start : start + width].astype(np.float64)
+        gram = tile @ tile.T
+        worthwhile = 0.7 * tile.size / (rows + tile.shape[1])
+        if np.trace(gram) <= allowed:
+            continue
+        # The rank is at least (tr)² / ‖gram‖², which spares most tiles of full rank the work.
+        if np.trace(gram) ** 2 < worthwhile * np.vdot(gram, gram):
+            weights, vectors = np.linalg.eigh(gram)
+            rank = int(np.sum(np.cumsum(weights) > allowed))
+            if (rank := rank + -rank % TILE) <= worthwhile:
+                yield start, vectors[:, rows - rank :], vectors[:, rows - rank :].T @ tile
+                continue
+        yield start, None, tile
+
+
+def _gathering(matrix: Array, source: int, target: int, spare: int) -> Iterator[Product]:
+    """Steps that set a few rows from many."""
+    tiles, lefts = list(_tiles(matrix, _EXACT)), np.zeros((len(matrix), 0))
+    if tiles and all(left is None for _, left, _ in tiles):
+        yield _product(matrix, source, target, False)
+        return
+    for start, left, right in tiles:
+        if left is not None:
+            yield _product(right, source + start, spare + lefts.shape[1], False)
+            lefts = np.hstack([lefts, left])
+    yield _product(lefts, spare, target, False)
+    yield from (
+        _product(tile, source + at, target, True) for at, left, tile in tiles if left is None
+    )
+
+
+def _scattering(matrix: Array, source: int, target: int, spare: int) -> Iterator[Product]:
+    """Steps that add to many rows from a few."""
+    tiles = list(_tiles(matrix.T, _GAIN_TOLERANCE))
+    if lefts := [left.T for _, left, _ in tiles if left is not None]:
+        yield _product(np.vstack(lefts), source, spare, False)
+    for start, left, right in tiles:
+        yield _product(right.T, source if left is None else spare, target + start, True)
+        spare += 0 if left is None else len(right)

@@ -1,0 +1,120 @@
+"""The photon chain as a method."""
+
+from typing import cast
+
+import numpy as np
+
+from cumsample import CumulantSource, Method, Model
+from cumsample.toolkit import EVERY_ORDER, Offer, Setting
+
+from ...source import GaussianSource
+from . import orders
+from .chain import PhotonChainModel
+from .from_state import photon_chain
+
+# Beyond this, float32 cannot hold a dim mode's field beside a bright one's.
+_MOST_PHOTONS = 1e7
+# Preparing more modes takes minutes, which `auto` does not spend unasked.
+_MOST_OFFERED_MODES = 4096
+# A table that fills this seldom is as good as exact. Nearly exact is worth this factor in time.
+_RARE, _WORTH = 1e-4, 3
+# With fewer photons a detector, no pilot resolves the higher orders, which a larger table mends.
+_DIM = 0.15
+# A larger table takes seconds to set up.
+_MOST_UNASKED = 20
+_CHEAP_SECONDS, _SLOW_SECONDS = 1e-5, 3e-3
+
+
+class PhotonChain(Method):
+    """The chain rule on a Gaussian state's modes: exact until a shot's table of photons fills."""
+
+    name, orders, default_order = "photon-chain", range(orders.MAX_ORDER + 1), orders.USUAL_ORDER
+    has_log_prob, draws_counts, order_is_of_cumulants = False, True, False
+    setting = Setting("retained_photons", "{} retained photons")
+    payloads = (PhotonChainModel,)
+    kernels = {  # noqa: RUF012
+        "numpy": f"{__package__}.reference",
+        "numba": f"{__package__}.cpu.kernel",
+    }
+
+    def unsuited(self, source: CumulantSource) -> str | None:
+        if not isinstance(source, GaussianSource):
+            return f"{self.name} samples Gaussian light, not a {type(source).__name__}. Use auto."
+        if (photons := source.state.photons.max()) > _MOST_PHOTONS:
+            return (
+                f"{self.name} takes modes of up to {_MOST_PHOTONS:.0e} photons, and this state has "
+                f"one of {photons:.1e}. Check its units, or use field-mixture."
+            )
+        return None
+
+    def seconds(self, n_bits: int, order: int) -> float:
+        return orders.shot_seconds(n_bits, order, np.eye(1, order + 1, order)[0])
+
+    def model_seconds(self, model: Model) -> float:
+        chain = model.payload_as(PhotonChainModel)
+        return orders.shot_seconds(chain.n_modes, chain.order, orders.chain_loads(chain))
+
+    def bytes_per_thread(self, n_bits: int, order: int) -> int:
+        return 20_000 * n_bits + int(20 * orders.table_products(order))
+
+    def memory(self, source: CumulantSource, order: int) -> int:
+        modes = sum(map(len, cast(GaussianSource, source).state.groups))
+        programs = 100 * orders.table_products(order)
+        return super().memory(source, order) + 400 * modes**2 + int(programs)
+
+    def resolve_order(self, source: CumulantSource, order: int | None) -> int:
+        return self._ladder(cast(GaussianSource, source))[0].order if order is None else order
+
+    def offers(self, source: CumulantSource) -> list[Offer]:
+        if not isinstance(source, GaussianSource) or source.n_bits > _MOST_OFFERED_MODES:
+            return []
+        return self._ladder(source)
+
+    def _ladder(self, source: GaussianSource) -> list[Offer]:
+        """Rising orders, from one that is nearly exact if that is cheap."""
+        loads = orders.source_loads(source)
+
+        def offer(order: int) -> Offer:
+            seconds = orders.shot_seconds(source.n_bits, order, loads)
+            return Offer(self.name, order, EVERY_ORDER, seconds)
+
+        usual, tails = offer(orders.USUAL_ORDER), 1 - np.cumsum(loads)
+        # Shots seldom reach the spare photons, so they cost little and cover a longer tail.
+        highest = min(int(np.argmax(tails < _RARE)) + 4, _MOST_UNASKED, len(loads) - 1)
+        budget = max(_CHEAP_SECONDS, _WORTH * usual.seconds)
+        cheap = [k for k in range(highest + 1) if offer(k).seconds <= budget]
+        first = cheap[-1] if tails[cheap[-1]] < orders.NEARLY_EXACT else usual.order
+        is_dim = source.state.mean_photons < _DIM * source.n_bits
+        if first == usual.order and is_dim and first + 5 in cheap:
+            first += 5
+        higher = [offer(k) for k in (first + 5, first + 10) if k <= orders.MAX_ORDER]
+        wanted = tails[min(first, len(tails) - 1)] >= _RARE
+        return [offer(first), *(one for one in higher if wanted and one.seconds <= _SLOW_SECONDS)]
+
+    def order_for_bound(self, source: CumulantSource, bound: float) -> int:
+        return orders.order_for_bound(cast(GaussianSource, source), bound)
+
+    def order_for_ones(self, most: int) -> int | None:
+        """A shot that never holds more photons than the table has its exact probability."""
+        return most if most in self.orders else None
+
+    def clipping(self, share: float, order: int) -> str | None:
+        if not share:
+            return (
+                f"No shot filled the table of {order} photons, and until one does they are exact."
+            )
+        if share > 0.99:
+            return (
+                f"Nearly every shot filled the table of {order} photons, so the shots have no "
+                "bound on their total variation distance from the true law."
+            )
+        return (
+            f"{100 * share:.2g}% of the shots filled the table of {order} photons. The rest are "
+            "exact, so that share bounds the total variation distance from the true law."
+        )
+
+    def prepare(self, source: CumulantSource, order: int) -> PhotonChainModel:
+        return photon_chain(cast(GaussianSource, source).state, order)
+
+    def example(self) -> GaussianSource:
+        return GaussianSource.random(7, 4, transmission=0.8)

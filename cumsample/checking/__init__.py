@@ -1,1 +1,0 @@
-"""Measuring a model against its source, on a seeded pilot."""

@@ -1,0 +1,6 @@
+"""What an adapter's own statistics of shots are made from."""
+
+from .packed import checked_counts, checked_weights, packed_columns
+from .popcount import popcount
+
+__all__ = ["checked_counts", "checked_weights", "packed_columns", "popcount"]
