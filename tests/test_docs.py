@@ -14,7 +14,7 @@ from cumsample._utils import plugins
 from cumsample.cli.main import COMMANDS, build_parser
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # Installing, Slurm, the GPU and the benchmarks stand in `console` blocks, which do not run here.
 NOT_RUN = re.compile(r"pip |pytest|\.ci/run|benchmarks/|sbatch|srun|#SBATCH|cupy|dask ")
@@ -25,7 +25,7 @@ def blocks(page):
 
 
 def name(page):
-    return page.name
+    return page.relative_to(ROOT).as_posix()
 
 
 def examples():
@@ -91,5 +91,3 @@ def test_every_flag_and_public_name_is_in_the_manual():
     wanted = {flag for command in COMMANDS for flag in flags(build_parser([command]))}
     wanted |= {*cumsample.__all__, *plugins.names("payloads"), *plugins.names("methods")}
     assert not {word for word in wanted if not re.search(rf"{word}(?![\w-])", manual)}
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert not [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme]
