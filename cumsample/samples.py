@@ -12,7 +12,7 @@ from ._utils.arrays import Array, Bits
 from ._utils.files import PathLike, check_output
 from .errors import InputError
 from .formats import to_bit_array, to_counts, write_shots
-from .formats.writing import check_format
+from .formats._writing import check_format
 from .record import Record as Record
 from .record import file_summary, record_path, stored_record, write_record
 

@@ -11,8 +11,7 @@ from .._utils.files import followed
 from .._utils.limits import format_bytes, format_seconds
 from ..backend import Backend, candidate_backends
 from ..errors import LimitError
-from ..formats.encoders import B8Encoder
-from ..formats.writing import check_format, working_encoder
+from ..formats._writing import B8Encoder, check_format, working_encoder
 from ..method import METHODS, seconds_per_shot
 from ..model import Model
 

@@ -21,7 +21,7 @@ from .._sampling.engine import Piece, merged_changes, warn_at_runtime
 from .._utils.arguments import sentences
 from .._utils.arrays import Bits
 from .._utils.json_documents import fields_checksum
-from ..formats.encoders import Encoder
+from ..formats._writing import Encoder
 
 CHECKPOINT_SECONDS = 1.0
 _READ_BYTES = _SEND_BYTES = 1 << 22

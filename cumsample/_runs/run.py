@@ -16,8 +16,8 @@ from .._utils.files import PathLike, check_output, followed
 from .._utils.uniforms import checked_seed
 from ..errors import CumsampleError, InputError
 from ..formats import ShotStream, write_shots
-from ..formats.stream import Chunk
-from ..formats.writing import encoder_for, open_working, working_encoder
+from ..formats._stream import Chunk
+from ..formats._writing import encoder_for, open_working, working_encoder
 from ..record import Record, file_summary, record_path, stored_record, write_record
 from ..samples import check_outputs
 from . import budget, cluster

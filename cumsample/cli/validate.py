@@ -10,7 +10,7 @@ from .._utils import plugins
 from .._utils.files import check_output
 from ..errors import InputError
 from ..formats import ShotStream, open_shots
-from ..formats.options import add_shot_options, shot_options
+from ..formats._options import add_shot_options, shot_options
 from ..source import CumulantSource
 from .adapter import Adapter, InputPath, add_output_arguments, count, input_paths
 

@@ -10,16 +10,24 @@ import numpy as np
 from .._utils.arrays import Array
 from .._utils.files import PathLike
 from ..errors import InputError, LimitError
-from .archives import is_workbook, unpacked
-from .brackets import bracketed_rows
-from .cells import SPACES, Lines, counts_up, is_number, number_in, shown, without_comment
-from .dialect import Dialect
-from .excel import sheet_as_text
-from .layout import Layout, find_layout
-from .sections import by_name, one_section
-from .text import whole_text
+from ._archives import is_workbook, unpacked
+from ._binary.containers import sheet_as_text
+from ._text.cells import (
+    SPACES,
+    Dialect,
+    Lines,
+    counts_up,
+    is_number,
+    number_in,
+    shown,
+    without_comment,
+)
+from ._text.decoding import whole_text
+from ._text.layout import Layout, find_layout
+from ._text.matrices import bracketed_rows, by_name, one_section
 
 logger = logging.getLogger("cumsample")
+
 
 MAX_LINES = 1_000_000
 # A short cell becomes a string and a number, each held in a list or two.

@@ -1,13 +1,12 @@
 """What an adapter's own readers and flags are made from."""
 
-from .archives import Content, is_workbook, unpacked
-from .cells import SPACES, is_number, number_in, shown, split, without_comment
-from .excel import sheet_as_text
-from .matlab import load_variable, variable_shapes
-from .options import add_shot_options, shot_options
-from .sections import by_name
-from .stream import Chunk
-from .text import read_text, whole_text
+from ._archives import Content, is_workbook, unpacked
+from ._binary.containers import load_variable, sheet_as_text, variable_shapes
+from ._options import add_shot_options, shot_options
+from ._stream import Chunk
+from ._text.cells import SPACES, is_number, number_in, shown, split, without_comment
+from ._text.decoding import read_text, whole_text
+from ._text.matrices import by_name
 
 __all__ = [
     "SPACES",

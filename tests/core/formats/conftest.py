@@ -22,6 +22,6 @@ def bits():
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Makes a small file span many blocks and chunks."""
-    monkeypatch.setattr("cumsample.formats.text._BLOCK", 256)
-    monkeypatch.setattr("cumsample.formats.stream._CHUNK_BYTES", 512)
-    monkeypatch.setattr("cumsample.formats.tally._LEAST_MERGE", 16)
+    monkeypatch.setattr("cumsample.formats._text.decoding._BLOCK", 256)
+    monkeypatch.setattr("cumsample.formats._stream._CHUNK_BYTES", 512)
+    monkeypatch.setattr("cumsample.formats._qiskit._LEAST_MERGE", 16)

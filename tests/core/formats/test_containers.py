@@ -10,7 +10,7 @@ import pytest
 from cumsample import InputError
 from cumsample.errors import UnavailableError
 from cumsample.formats import open_shots, read_shots
-from cumsample.formats.matlab import load_variable
+from cumsample.formats._binary.containers import load_variable
 from cumsample.formats.numbers import read_numbers
 
 
@@ -18,7 +18,7 @@ from cumsample.formats.numbers import read_numbers
 @pytest.mark.parametrize("kind", ["r8", "ptb64", "hits", "dets"])
 def test_what_stim_writes_is_read(tmp_path, small_chunks, monkeypatch, kind, n_bits, rate):
     stim = pytest.importorskip("stim")
-    monkeypatch.setattr("cumsample.formats.stim._R8_BLOCK", 7)
+    monkeypatch.setattr("cumsample.formats._binary.stim._R8_BLOCK", 7)
     shots, path = np.random.default_rng(0).random((192, n_bits)) < rate, tmp_path / f"a.{kind}"
     shots[0, -1], shots[-1] = True, False
     stim.write_shot_data_file(
@@ -113,7 +113,7 @@ def test_matlabs_arrays_are_read_as_matlab_shows_them(tmp_path, bits, small_chun
 
 def test_parquet(tmp_path, bits, monkeypatch):
     parquet, arrow = pytest.importorskip("pyarrow.parquet"), pytest.importorskip("pyarrow")
-    monkeypatch.setattr("cumsample.formats.containers._TABLE_ROWS", 250)
+    monkeypatch.setattr("cumsample.formats._binary.containers._TABLE_ROWS", 250)
     path, cells = tmp_path / "a.parquet", {f"q{i}": column for i, column in enumerate(bits.T)}
     for table in (
         {"run": [1] * 300, "backend": ["lab"] * 300, **cells, "__index_level_0__": range(300)},

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 from cumsample import InputError, LimitError
 from cumsample.formats import ShotStream, open_shots, read_shots, to_counts, write_shots
+from cumsample.formats._options import FORMATS, add_shot_options, shot_options
+from cumsample.formats._text.decoding import read_text
+from cumsample.formats._writing import check_format, encoder_for
 from cumsample.formats.numbers import read_numbers
-from cumsample.formats.options import FORMATS, add_shot_options, shot_options
-from cumsample.formats.text import read_text
-from cumsample.formats.writing import check_format, encoder_for
 from support import data_file
 
 NAMES = [f"a.{kind}{packing}" for kind in FORMATS for packing in ("", ".gz", ".zip")]
@@ -52,7 +52,7 @@ def test_what_is_written_is_read_back(tmp_path, bits, small_chunks, name, width)
 
 @pytest.mark.parametrize("name", NAMES)
 def test_bytes_depend_on_neither_batches_nor_time_nor_folder(tmp_path, bits, monkeypatch, name):
-    monkeypatch.setattr("cumsample.formats.archives._BLOCK_BYTES", 100)
+    monkeypatch.setattr("cumsample.formats._archives._BLOCK_BYTES", 100)
     (tmp_path / "other").mkdir()
     write_shots(tmp_path / name, bits)
     monkeypatch.setattr(time, "time", lambda: 1e9)
@@ -199,7 +199,7 @@ def test_the_command_line_options_reach_the_reader(saved):
 
 @pytest.mark.parametrize("read", [read_text, read_numbers])
 def test_text_that_unpacks_without_bound_is_refused(saved, monkeypatch, read):
-    monkeypatch.setattr("cumsample.formats.text.MAX_TEXT", 100_000)
+    monkeypatch.setattr("cumsample.formats._text.decoding.MAX_TEXT", 100_000)
     text = b"0\n" * 1_000_000
     for path in (saved(gzip.compress(text), "a.gz"), saved(zipped(a=text), "a.zip")):
         with pytest.raises(LimitError, match="the most that is read whole"):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from cumsample import InputError, LimitError
 from cumsample.formats import open_shots, read_shots, to_counts, write_shots
-from cumsample.formats.template import Template
+from cumsample.formats._text.shots import Template
 
 SHOTS = [[0, 1, 1], [1, 0, 0], [1, 1, 0], [0, 0, 1]]
 TEXTS = {
@@ -219,15 +219,15 @@ def test_any_text_gives_shots_or_an_input_error(saved, parts):
 
 
 def test_a_line_without_end_is_refused(saved, monkeypatch):
-    monkeypatch.setattr("cumsample.formats.text.MAX_LINE", 1000)
+    monkeypatch.setattr("cumsample.formats._text.decoding.MAX_LINE", 1000)
     with pytest.raises(LimitError, match="line 2: the text runs on"):
         open_shots(saved("01\n" + "0" * 2000))
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.01.gz", "a.npz", "a.b8", "a.json"])
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, name):
-    monkeypatch.setattr("cumsample.formats.text._BLOCK", 1 << 14)
-    monkeypatch.setattr("cumsample.formats.stream._CHUNK_BYTES", 1 << 14)
+    monkeypatch.setattr("cumsample.formats._text.decoding._BLOCK", 1 << 14)
+    monkeypatch.setattr("cumsample.formats._stream._CHUNK_BYTES", 1 << 14)
     shots = np.random.default_rng(2).integers(0, 2, (20_000, 144), np.uint8)
     write_shots(tmp_path / name, shots)
     tracemalloc.start()

@@ -7,7 +7,7 @@ import pytest
 
 from cumsample import InputError
 from cumsample.formats import ShotStream, open_shots, read_shots, to_counts, write_shots
-from cumsample.formats.writing import check_format, encoder_for, open_working, working_encoder
+from cumsample.formats._writing import check_format, encoder_for, open_working, working_encoder
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""Readers of NumPy, Stim, HDF5, MATLAB, Parquet and Excel files."""

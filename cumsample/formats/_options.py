@@ -1,0 +1,215 @@
+"""What the caller has said about the shots that a reader is to find."""
+
+import argparse
+import re
+from collections.abc import Collection, Iterable, Sequence
+from fnmatch import fnmatchcase
+from numbers import Integral
+from typing import Any
+
+import attrs
+
+from ..errors import InputError
+from ._stream import MAX_BITS
+
+# The options that only some kinds of shots can honour, and what the others lack.
+_OPTIONAL = {
+    "member": "has no member {!r}",
+    "registers": "names no registers (--columns picks bits by number)",
+    "names": "names no columns (give their numbers, from 0)",
+    "count_column": "is not a table",
+    "total_shots": "holds no probabilities",
+    "packed": "is not an array of bytes",
+}
+
+
+@attrs.frozen
+class Wanted:
+    """The keywords of `open_shots`. Columns are picked by `numbers` or by `names`.
+
+    A reader adds each option that it honours to `used`, so that none is ignored in silence.
+    """
+
+    n_bits: int | None = None
+    has_counts: bool = False
+    member: str | None = None
+    registers: tuple[str, ...] = ()
+    numbers: tuple[int, ...] = ()
+    names: tuple[str, ...] = ()
+    count_column: str | None = None
+    total_shots: int | None = None
+    packed: str | None = None
+    #: The file's record says that cumsample wrote it, so nothing in it is a guess.
+    is_ours: bool = False
+    used: set[str] = attrs.field(factory=set)
+
+    @property
+    def picks(self) -> bool:
+        """Whether only some of the bits are wanted."""
+        return bool(self.registers or self.numbers or self.names)
+
+    def refuse_unused(self, name: str) -> None:
+        """Raise an error if the reader had no use for an option."""
+        for option, lack in _OPTIONAL.items():
+            if (value := getattr(self, option)) and option not in self.used:
+                flag = "columns" if option == "names" else option.replace("_", "-")
+                raise InputError(f"{name}: it {lack.format(value)}. Leave out --{flag}.")
+
+
+_RANGE = re.compile(r"(\d{1,9})(?:\s*-\s*(\d{1,9}))?", re.ASCII)
+SHOT_NAMES = ("bits", "shots", "samples")
+WEIGHT_NAMES = ("counts", "weights")
+
+
+def words(given: Any, option: str) -> tuple[Any, ...]:
+    """An option's items: those of a sequence, or the parts of a string between commas."""
+    if given is None:
+        return ()
+    if isinstance(given, str):
+        items: tuple[Any, ...] = tuple(part.strip() for part in given.split(","))
+    else:
+        too_long = isinstance(given, range) and len(given) > MAX_BITS
+        items = tuple(given) if isinstance(given, Iterable) and not too_long else (given,)
+    if not items or not all(
+        isinstance(item, str | Integral) and not isinstance(item, bool) and item != ""
+        for item in items
+    ):
+        raise InputError(f"{option} must list names or numbers, as in 'a,b' or '0-9,12'.")
+    return items
+
+
+def numbers_or_names(columns: Any) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """Columns given like "0-9,12", `range(10)` or "q0,q1". One of the two results is empty."""
+    items = [str(item) for item in words(columns, "--columns (columns= in Python)")]
+    spans = [match for item in items if (match := _RANGE.fullmatch(item))]
+    if len(spans) < len(items):
+        return (), tuple(items)
+    numbers: list[int] = []
+    for span in spans:
+        first, last = int(span[1]), int(span[2] or span[1])
+        if len(numbers) + abs(last - first) >= MAX_BITS:
+            raise InputError(f"--columns: a shot has at most {MAX_BITS:,} bits. Pick fewer.")
+        step = 1 if first <= last else -1
+        numbers += range(first, last + step, step)
+    if len(set(numbers)) < len(numbers):
+        raise InputError("--columns lists a column twice. List each once.")
+    return tuple(numbers), ()
+
+
+def within(numbers: Sequence[int], width: int, name: object) -> list[int]:
+    """`numbers`, if each is a column of a shot."""
+    if max(numbers) >= width:
+        raise InputError(
+            f"{name}: there is no column {max(numbers)}. A shot has {width}, so pick from 0 to "
+            f"{width - 1}."
+        )
+    return list(numbers)
+
+
+def listed(names: Collection[str]) -> str:
+    """Some names, for a message."""
+    return ", ".join(map(repr, list(names)[:12])) + (", ..." if len(names) > 12 else "")
+
+
+def places_of(patterns: Sequence[str], names: Sequence[str], name: object, noun: str) -> list[int]:
+    """Where some names stand, in the order asked for. A pattern such as `q*` may match many."""
+    places: list[int] = []
+    for pattern in patterns:
+        found = [place for place, own in enumerate(names) if own == pattern] or [
+            place for place, own in enumerate(names) if fnmatchcase(own.lower(), pattern.lower())
+        ]
+        if not found:
+            raise InputError(f"{name}: it has no {noun} {pattern!r}. Choose from {listed(names)}.")
+        places += found
+    return list(dict.fromkeys(places))
+
+
+def one_member(names: Sequence[str], member: str | None, name: object, nouns: str) -> str:
+    """`member` among `names`; or else the only one, or the one that is named like shots."""
+
+    def last_part(path: str) -> str:
+        return path.rpartition("/")[2].lower()
+
+    if member is not None:
+        found = [own for own in names if own == member.lstrip("/")]
+        found = found or [own for own in names if last_part(own) == member.lower()]
+    elif len(names) == 1 or set(map(last_part, names)) & set(WEIGHT_NAMES):
+        found = list(names)
+    else:
+        found = [own for own in names if last_part(own) in SHOT_NAMES]
+    if len(found) == 1:
+        return found[0]
+    if not names:
+        raise InputError(f"{name}: it holds no {nouns} that could be shots. Export it again.")
+    problem = f"it holds {len(names)} {nouns}" if member is None else f"it has no one {member!r}"
+    raise InputError(
+        f"{name}: {problem}. Choose from {listed(names)} with --member (member= in Python)."
+    )
+
+
+#: The formats that are written, too.
+FORMATS = ("npy", "npz", "b8", "01", "txt", "csv", "tsv", "json")
+READ_FORMATS = (*FORMATS, "r8", "ptb64", "hits", "dets", "ionq")
+PACKINGS = ("little", "big", "qiskit")
+
+
+def add_shot_options(parser: argparse.ArgumentParser) -> None:
+    """Declare the options that `shot_options` collects."""
+    group = parser.add_argument_group("reading shots")
+    group.add_argument(
+        "--bits",
+        type=int,
+        metavar="N",
+        help="bits a shot; needed for Stim's files, packed arrays and keys that are numbers",
+    )
+    group.add_argument(
+        "--reverse-bits",
+        action="store_true",
+        help="reverse each shot read (text has bit 0 on the left, JSON counts on the right)",
+    )
+    group.add_argument(
+        "--flip-bits",
+        action="store_true",
+        help="exchange 0 and 1 in each shot read (spin +1 is bit 0, and spin -1 is bit 1)",
+    )
+    group.add_argument(
+        "--shot-format",
+        choices=READ_FORMATS,
+        metavar="FORMAT",
+        help=f"read as {', '.join(READ_FORMATS)}, whatever the extension",
+    )
+    group.add_argument(
+        "--member", metavar="NAME", help="the file in a zip, array, sheet or number of a result"
+    )
+    group.add_argument(
+        "--columns", metavar="LIST", help="keep only these bits: 0-9,12, or names such as a,b or q*"
+    )
+    group.add_argument(
+        "--registers", metavar="LIST", help="keep only these registers of a device's result"
+    )
+    group.add_argument(
+        "--count-column",
+        metavar="NAME",
+        help="the column that says how often each row occurred: its name, first or last",
+    )
+    group.add_argument(
+        "--total-shots", type=int, metavar="N", help="the shots behind a file of probabilities"
+    )
+    group.add_argument(
+        "--packed",
+        choices=PACKINGS,
+        metavar="ORDER",
+        help="the array has 8 bits a byte: little (Stim), big (numpy.packbits) or qiskit",
+    )
+
+
+def shot_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for `open_shots`."""
+    same = ("reverse_bits", "flip_bits", "member")
+    newer = ("columns", "registers", "count_column", "total_shots", "packed")
+    return {
+        "n_bits": arguments.bits,
+        "format": arguments.shot_format,
+        **{name: getattr(arguments, name) for name in same},
+        **{name: getattr(arguments, name, None) for name in newer},
+    }
