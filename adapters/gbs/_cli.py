@@ -11,11 +11,11 @@ from cumsample.cli.adapter import Adapter, InputPath, count
 from cumsample.formats.toolkit import is_number, number_in
 from cumsample.toolkit import Array
 
-from .covariance import CONVENTIONS, ORDERINGS
-from .experiment import ROWS
-from .graph_files import read_graph
-from .readers import array_shapes, joined, naming, read_array, read_groups
-from .source import GaussianSource
+from ._io.arrays import array_shapes, joined, naming, read_array, read_groups
+from ._io.graph_files import read_graph
+from ._source import GaussianSource
+from ._state.covariance import CONVENTIONS, ORDERINGS
+from ._state.experiment import ROWS
 
 if TYPE_CHECKING:
     from cumsample.validation import Suite
@@ -150,7 +150,7 @@ class GbsAdapter(Adapter):
         return suite_from(source, arguments)
 
     def demo(self) -> None:
-        from .demo import run
+        from ._demo import run
 
         run()
 

@@ -30,7 +30,7 @@ from cumsample.toolkit.jit import (
 )
 
 from ._methods.field_mixture.from_state import gaussian_field
-from .state import GaussianState
+from ._state.gaussian import GaussianState
 
 _ENTRIES_PER_CHUNK = 1 << 20
 

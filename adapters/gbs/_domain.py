@@ -19,11 +19,11 @@ from cumsample.toolkit import (
     using_threads,
 )
 
-from .detectors import DetectorFactors
-from .quiet_shots import QuietShots
-from .source import GaussianSource
-from .structure import has_even_total, independent_parts
-from .ties import correlations, telling_pairs
+from ._cumulants.detectors import DetectorFactors
+from ._cumulants.few_clicks import QuietShots
+from ._cumulants.ties import correlations, telling_pairs
+from ._source import GaussianSource
+from ._state.structure import has_even_total, independent_parts
 
 _CHANCE_TOLERANCE, _IMPOSSIBLE_TOLERANCE = 0.01, 0.001
 # Each part that cannot be listed costs a trial, so past this many they share one.
@@ -58,7 +58,7 @@ class GbsDomain(Domain):
     def offers(self, offers: list[Offer]) -> list[Offer]:
         if not offers or offers[0].method == "exact":
             return offers
-        from .ranking import ranked
+        from ._methods.ranking import ranked
 
         return ranked(self.source, offers, self._correlations[1])
 

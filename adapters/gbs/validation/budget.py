@@ -9,7 +9,7 @@ import numpy as np
 from cumsample import InputError, LimitError
 from cumsample.toolkit import Bits, Floats, format_seconds, whole_number
 
-from ..arguments import real_number
+from .._state.arguments import real_number
 from .scores import ByClicks, Scorer
 
 DEFAULT_SHOTS, DEFAULT_SECONDS = 1000, 60

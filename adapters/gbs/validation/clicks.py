@@ -13,8 +13,8 @@ from cumsample import AccuracyWarning, InputError
 from cumsample.toolkit import Floats, Indices, checked_subsets, using_threads, whole_number
 from cumsample.validation import Distribution
 
-from ..source import GaussianSource
-from ..structure import independent_parts
+from .._source import GaussianSource
+from .._state.structure import independent_parts
 from .light import checked_gaussian
 from .phase_space import BATCHES, WIDE, sample_clicks
 

@@ -10,7 +10,7 @@ import numpy as np
 from cumsample import cumulants
 from cumsample.toolkit import Array, Floats, Indices, all_subsets
 
-from ..source import GaussianSource
+from .._source import GaussianSource
 from .light import Light
 
 # The parity of the total, then the sharp features of a difference between two groups.

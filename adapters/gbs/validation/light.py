@@ -11,8 +11,8 @@ import numpy as np
 from cumsample import InputError
 from cumsample.toolkit import Array, Floats, Indices
 
-from ..source import GaussianSource
-from ..state import GaussianState, real_form
+from .._source import GaussianSource
+from .._state.gaussian import GaussianState, real_form
 
 _NO_LIGHT = 1e-10
 # Beyond this many entries the roots are multiplied in float32, which is twice as fast.

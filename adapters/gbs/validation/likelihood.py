@@ -11,7 +11,7 @@ from cumsample.formats import open_shots
 from cumsample.toolkit import using_threads
 from cumsample.validation import Estimate
 
-from ..source import GaussianSource
+from .._source import GaussianSource
 from .budget import Budget
 from .clicks import click_distribution
 from .light import checked_gaussian

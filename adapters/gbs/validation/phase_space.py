@@ -13,7 +13,7 @@ from cumsample.toolkit import Array, Floats, Indices, ordered_map, progress_bar,
 from cumsample.toolkit.jit import compiled
 from cumsample.validation.toolkit import true_moments
 
-from ..source import GaussianSource
+from .._source import GaussianSource
 from .fine_structure import Probes
 from .light import Light
 

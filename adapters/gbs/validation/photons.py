@@ -10,7 +10,7 @@ import numpy as np
 from cumsample.toolkit import Floats, require_memory
 from cumsample.validation import Distribution
 
-from ..source import GaussianSource
+from .._source import GaussianSource
 from .light import checked_gaussian, lit_directions
 
 # An FFT leaves rounding errors of about this size.

@@ -17,7 +17,7 @@ from cumsample.toolkit import (
     require_memory,
 )
 
-from ..source import GaussianSource
+from .._source import GaussianSource
 from . import torontonian
 
 MAX_WALRUS_CLICKS = 8

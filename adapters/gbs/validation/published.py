@@ -9,7 +9,7 @@ from cumsample import InputError
 from cumsample.toolkit import Array, Floats, PathLike, all_subsets, rank
 from cumsample.validation import Summary
 
-from ..readers import array_shapes, read_array
+from .._io.arrays import array_shapes, read_array
 
 _COUNT, _TOTALS = "Count", "Cp1"
 #: The means, then the raw moments of pairs and of triples: of clicks, and of photon counts.

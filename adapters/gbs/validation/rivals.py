@@ -18,8 +18,8 @@ from cumsample.toolkit import (
     whole_number,
 )
 
-from ..source import GaussianSource
-from ..state import GaussianState
+from .._source import GaussianSource
+from .._state.gaussian import GaussianState
 from .light import Light, checked_gaussian
 
 RIVALS = ("squashed", "thermal", "independent")

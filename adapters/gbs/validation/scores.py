@@ -12,7 +12,7 @@ from cumsample.toolkit import Bits, Floats, progress_bar
 from cumsample.validation import Distribution, Estimate
 from cumsample.validation.toolkit import UNDEFINED
 
-from ..source import GaussianSource
+from .._source import GaussianSource
 from .probabilities import PatternProbabilities
 
 #: A click number is left out if rounding moves most of its log-probabilities by this much.

@@ -20,7 +20,7 @@ from cumsample.validation.toolkit import (
     Spool,
 )
 
-from ..source import GaussianSource
+from .._source import GaussianSource
 from .budget import FEWEST_SHOTS, Budget
 from .clicks import click_distribution, click_laws, halves
 from .light import checked_gaussian

@@ -8,7 +8,8 @@ from thewalrus.quantum import click_cumulant
 import cumsample
 from cumsample._utils import parallel
 from cumsample._utils.subsets import all_subsets, unrank
-from cumsample.adapters.gbs import GaussianSource, dark, table
+from cumsample.adapters.gbs import GaussianSource
+from cumsample.adapters.gbs._cumulants import table, vacuum
 from cumsample.testing import SourceSuite
 from support import data_file, first_modes, jiuzhang2
 
@@ -108,7 +109,7 @@ def test_tasks_and_threads_do_not_change_subsets_or_marginals(monkeypatch):
     source = GaussianSource(*random_state(9, seed=6))
     bits, subsets = [8, 2, 5, 0, 7, 1, 3], all_subsets(9, 3)
     law, values = source.marginal(bits), source.cumulants(subsets)
-    monkeypatch.setattr(dark, "_TASK_BITS", 4)
+    monkeypatch.setattr(vacuum, "_TASK_BITS", 4)
     with parallel.using_threads(3):
         assert source.marginal(bits) == pytest.approx(law, abs=1e-14)
         assert source.cumulants(subsets) == pytest.approx(values, abs=1e-14)

@@ -11,7 +11,7 @@ from scipy.io import savemat
 from thewalrus.symplectic import xxpp_to_xpxp
 
 from cumsample import CumulantTable, cumulants
-from cumsample.adapters.gbs import GaussianSource, demo
+from cumsample.adapters.gbs import GaussianSource, _demo
 from cumsample.adapters.gbs._cli import GbsAdapter
 from cumsample.cli.main import main
 
@@ -111,13 +111,13 @@ def test_the_reading_of_a_square_matrix_is_stated(capsys):
 
 
 def test_help_needs_no_heavy_import():
-    script = "import sys, cumsample.adapters.gbs.cli; print({'numba', 'scipy'} & set(sys.modules))"
+    script = "import sys, cumsample.adapters.gbs._cli; print({'numba', 'scipy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
 
 
 def test_the_demo_agrees_with_the_truth_and_suggests_what_works(monkeypatch, capsys):
     for name, value in {"MODES": 24, "INPUTS": 8, "FEWEST_SHOTS": 20_000, "SECONDS": 0}.items():
-        monkeypatch.setattr(demo, name, value)
+        monkeypatch.setattr(_demo, name, value)
     GbsAdapter().demo()
     text = capsys.readouterr().out
     rows = re.findall(r"(?:pair slope|number of ones) (\S+) ± (\S+) against ([\d.]+)", text)

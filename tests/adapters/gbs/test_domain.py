@@ -9,9 +9,11 @@ import pytest
 from gaussian_cases import haar_unitary
 
 from cumsample import AccuracyWarning, Sampler
-from cumsample.adapters.gbs import GaussianSource, detectors, structure
+from cumsample.adapters.gbs import GaussianSource
+from cumsample.adapters.gbs._cumulants import detectors
+from cumsample.adapters.gbs._cumulants.few_clicks import QuietShots
 from cumsample.adapters.gbs._domain import GbsDomain
-from cumsample.adapters.gbs.quiet_shots import QuietShots
+from cumsample.adapters.gbs._state import structure
 from cumsample.testing import all_patterns
 
 

@@ -9,7 +9,8 @@ from thewalrus.symplectic import xxpp_to_xpxp
 
 import cumsample
 from cumsample import InputError
-from cumsample.adapters.gbs import GaussianSource, detectors, pairs
+from cumsample.adapters.gbs import GaussianSource
+from cumsample.adapters.gbs._cumulants import detectors, pairs
 
 GENERATOR = np.random.default_rng(0)
 # Two bands of modes that share no input, and losses that differ for every input and output.

@@ -7,7 +7,7 @@ from cumsample import Model, Sampler
 from cumsample._compiling.simd import LANES, aligned_zeros
 from cumsample._utils.subsets import all_subsets
 from cumsample.adapters.gbs import GaussianSource
-from cumsample.adapters.gbs.split import classical_noise
+from cumsample.adapters.gbs._methods.split import classical_noise
 from cumsample.testing import assert_frequencies_match
 from cumsample.validation import full_slope
 from support import data_file, jiuzhang2, unchecked

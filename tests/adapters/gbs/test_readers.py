@@ -11,7 +11,7 @@ from scipy.io import savemat
 
 from cumsample import InputError, LimitError
 from cumsample.adapters.gbs import read_matrix
-from cumsample.adapters.gbs.readers import read_groups
+from cumsample.adapters.gbs._io.arrays import read_groups
 
 MATRIX = np.array([[0.5 - 0.25j, 0.125j, 1], [-0.75, 2e-3 + 1j, 0]])
 WRITERS = {

@@ -6,8 +6,8 @@ import numpy as np
 
 from cumsample.toolkit import Array, Floats
 
-from ...split import split_inputs
-from ...state import GaussianState
+from ..._state.gaussian import GaussianState
+from ..split import split_inputs
 from .field import GaussianField
 
 # A direction with less than this share of a detector's amplitude is vacuum up to rounding.

@@ -3,7 +3,7 @@
 from cumsample import CumulantSource, InputError, Method, Model
 from cumsample.toolkit import EVERY_ORDER, Offer, no_hidden_variable, thread_count
 
-from ...source import GaussianSource
+from ..._source import GaussianSource
 from .field import GaussianField
 
 # Past this many sites, order 3 takes over 5 ms a shot.

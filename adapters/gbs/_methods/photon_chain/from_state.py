@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from cumsample.toolkit import Array, Floats, Indices
 
-from ...split import classical_noise
-from ...state import GaussianState
+from ..._state.gaussian import GaussianState
 from ..field_mixture.from_state import gaussian_field
+from ..split import classical_noise
 from .chain import PhotonChainModel
 
 # An entry of B below this is rounding: it would make one pair of photons in 1e14 shots.

@@ -7,7 +7,7 @@ import numpy as np
 from cumsample import CumulantSource, Method, Model
 from cumsample.toolkit import EVERY_ORDER, Offer, Setting
 
-from ...source import GaussianSource
+from ..._source import GaussianSource
 from . import orders
 from .chain import PhotonChainModel
 from .from_state import photon_chain

@@ -10,9 +10,9 @@ from scipy.special import betaln, gammaln, softmax
 from cumsample import LimitError
 from cumsample.toolkit import Bits, Floats, Indices, ordered_map, using_threads
 
-from ...source import GaussianSource
-from ...state import GaussianState
-from ...structure import has_even_total, independent_parts
+from ..._source import GaussianSource
+from ..._state.gaussian import GaussianState
+from ..._state.structure import has_even_total, independent_parts
 from .chain import OVERFLOW, PhotonChainModel
 from .from_state import photon_chain
 

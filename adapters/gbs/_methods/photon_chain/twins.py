@@ -8,7 +8,7 @@ import numpy as np
 
 from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Indices
 
-from ...structure import halves
+from ..._state.structure import halves
 from .chain import OVERFLOW, PhotonChainModel
 
 

@@ -10,7 +10,7 @@ from cumsample import InputError
 from cumsample.toolkit import Array, Floats, number_array
 
 from .arguments import check_dense_size, densified
-from .state import Light
+from .gaussian import Light
 
 MAX_PHOTONS = 1e9
 Edge = tuple[Hashable, Hashable, complex]

@@ -4,7 +4,7 @@ import numpy as np
 
 from cumsample.toolkit import Array, Floats, Indices
 
-from .state import GaussianState
+from .gaussian import GaussianState
 
 # An entry this small beside the largest is rounding.
 _NEGLIGIBLE = 1e-11

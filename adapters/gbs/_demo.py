@@ -8,7 +8,7 @@ import numpy as np
 from cumsample import Sampler
 from cumsample.toolkit import Bits
 
-from .source import GaussianSource
+from ._source import GaussianSource
 
 MODES, INPUTS, PHOTONS = 144, 50, 1
 # As many shots as a few seconds allow, within these bounds.

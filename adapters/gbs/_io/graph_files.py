@@ -25,9 +25,9 @@ from cumsample.formats.toolkit import (
 )
 from cumsample.toolkit import Array, PathLike, existing_file
 
-from .arguments import check_dense_size, densified
-from .graphs import Edge, adjacency_matrix, from_edges
-from .readers import blaming_damage, file_kind, naming, read_array
+from .._state.arguments import check_dense_size, densified
+from .._state.graphs import Edge, adjacency_matrix, from_edges
+from .arrays import blaming_damage, file_kind, naming, read_array
 
 logger = logging.getLogger("cumsample")
 

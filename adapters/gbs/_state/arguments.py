@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from cumsample import InputError, LimitError
 from cumsample.toolkit import Array, Floats, number_array, require_memory, whole_number
 
-from .state import GaussianState, Light
+from .gaussian import GaussianState, Light
 
 MAX_MODES, MAX_INPUTS = 32_768, 4096
 # Beyond this, in units of the vacuum's, float64 loses the vacuum beside an entry.

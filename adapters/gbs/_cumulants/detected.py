@@ -19,10 +19,10 @@ from cumsample.toolkit import (
     using_threads,
 )
 
-from .counts import MAX_COUNT_ORDER, count_cumulants, count_variances, total_count_moments
+from .._state.gaussian import GaussianState
 from .detectors import DetectorFactors, Detectors, detectors_of
 from .pairs import Pairs
-from .state import GaussianState
+from .photon_numbers import MAX_COUNT_ORDER, count_cumulants, count_variances, total_count_moments
 
 # The widest Q that is formed merely to sum the pairs: 134 MB.
 _MAX_SIDE = 4096
@@ -67,7 +67,7 @@ class DetectedState(CumulantSource):
         return self._over_subsets(subsets, self.max_marginal_bits, from_dark)
 
     def marginal(self, bits: Sequence[int]) -> Floats:
-        from .dark import pattern_probabilities
+        from .vacuum import pattern_probabilities
 
         subset = self._checked([bits], self.max_marginal_bits)[0]
         return pattern_probabilities(self.detectors, subset)
@@ -125,7 +125,7 @@ class DetectedState(CumulantSource):
     def _over_subsets(
         self, subsets: ArrayLike, largest: int, from_dark: Callable[[Floats], Floats]
     ) -> Floats:
-        from .dark import over_subsets
+        from .vacuum import over_subsets
 
         rows = self._checked(subsets, largest)
         with using_threads():

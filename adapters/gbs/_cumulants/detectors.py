@@ -5,7 +5,7 @@ import numpy as np
 
 from cumsample.toolkit import Floats, Indices, require_memory, using_threads
 
-from .state import GaussianState
+from .._state.gaussian import GaussianState
 
 # A direction that holds less than this share of a detector's light is vacuum up to rounding.
 _NEGLIGIBLE = 1e-13

@@ -4,8 +4,8 @@ import numpy as np
 
 from cumsample.toolkit import Array, Floats
 
+from .gaussian import real_form
 from .physical import rounding_errors, to_xxpp
-from .state import real_form
 
 # Below this many modes the dense form costs nothing worth saving.
 _FEWEST_MODES = 128

@@ -7,8 +7,8 @@ from cumsample import InputError
 from cumsample.toolkit import Array, Floats, number_array, one_of
 
 from .arguments import MAX_ENTRY, bounded, check_size, densified, one_or_each, real_list
+from .gaussian import Light
 from .physical import UNEXPLAINED_ERROR, error_norm, rounding_errors
-from .state import Light
 
 ROWS = ("inputs", "outputs")
 # exp(2r) then stays below the largest entry that a covariance may have.

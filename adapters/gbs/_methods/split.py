@@ -13,7 +13,7 @@ import numpy as np
 
 from cumsample.toolkit import Array, Floats
 
-from .state import GaussianState, real_form
+from .._state.gaussian import GaussianState, real_form
 
 _NEGLIGIBLE = 1e-7
 _MAX_STEPS = 300

@@ -14,7 +14,7 @@ from cumsample import CumsampleError, InputError, LimitError
 from cumsample.formats.toolkit import load_variable, variable_shapes
 from cumsample.toolkit import Array, PathLike, existing_file, number_array, require_memory
 
-from .arguments import MAX_INPUTS, MAX_MODES
+from .._state.arguments import MAX_INPUTS, MAX_MODES
 
 MAX_ENTRIES = (2 * MAX_MODES) ** 2
 # A file of fewer numbers is read without asking how much memory is free.

@@ -9,8 +9,8 @@ import scipy.sparse
 
 from cumsample.toolkit import Array, Bits, Floats, Indices
 
+from .._state.structure import halves
 from .detectors import DetectorBlocks, Detectors
-from .structure import halves
 
 _NEVER = 1e-10
 _MOST_PAIRED = 2048

@@ -4,8 +4,8 @@ import numpy as np
 
 from cumsample.toolkit import EVERY_ORDER, Floats, Offer
 
-from ._methods.photon_chain.orders import NEARLY_EXACT, full_share
-from .source import GaussianSource
+from .._source import GaussianSource
+from .photon_chain.orders import NEARLY_EXACT, full_share
 
 # Windows that hold this share of the squared correlations leave little out.
 _LOCAL_SHARE = 0.995

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from cumsample import InputError
 from cumsample.toolkit import Array, Floats, digest, one_of, using_threads, whole_number
 
-from .arguments import (
+from ._cumulants.detected import DetectedState
+from ._state.arguments import (
     MAX_ENTRY,
     Detection,
     Groups,
@@ -18,9 +19,14 @@ from .arguments import (
     checked_flag,
     real_number,
 )
-from .covariance import CONVENTIONS, ORDERINGS, checked_quadratures, covariance_light, from_complex
-from .detected import DetectedState
-from .experiment import (
+from ._state.covariance import (
+    CONVENTIONS,
+    ORDERINGS,
+    checked_quadratures,
+    covariance_light,
+    from_complex,
+)
+from ._state.experiment import (
     MAX_SQUEEZING,
     checked_experiment,
     checked_extras,
@@ -28,8 +34,8 @@ from .experiment import (
     random_light,
     squeezing_caveats,
 )
-from .graphs import MAX_PHOTONS, adjacency_matrix, graph_light
-from .state import GaussianState
+from ._state.gaussian import GaussianState
+from ._state.graphs import MAX_PHOTONS, adjacency_matrix, graph_light
 
 
 class GaussianSource(DetectedState):

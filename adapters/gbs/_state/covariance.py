@@ -10,9 +10,9 @@ from cumsample import InputError
 from cumsample.toolkit import Array, Floats, number_array
 
 from .arguments import MAX_ENTRY, bounded, check_dense_size, checked_means, square_covariance
+from .gaussian import Light
 from .low_rank import low_rank_form
 from .physical import is_physical, physical_covariance, to_xxpp
-from .state import Light
 
 ORDERINGS = ("xxpp", "xpxp")
 CONVENTIONS = ("quadratures", "complex", "husimi")

@@ -1,0 +1,1 @@
+"""The exact statistics of the detectors of a Gaussian state."""

@@ -1,0 +1,1 @@
+"""Readers for the files that describe a state: matrices, lists and graphs."""
