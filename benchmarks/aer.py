@@ -9,7 +9,7 @@ from qiskit_aer import AerSimulator
 
 import cumsample
 from cumsample.adapters.circuits import CircuitSource, qaoa_circuit
-from cumsample.adapters.circuits.energy import energies
+from cumsample.adapters.circuits._analysis.energy import energies
 from cumsample.formats import read_shots
 
 

@@ -15,7 +15,7 @@ from qiskit import QuantumCircuit
 
 import cumsample
 from cumsample.adapters.circuits import CircuitSource, iqp_circuit, qaoa_circuit
-from cumsample.adapters.circuits.energy import energies
+from cumsample.adapters.circuits._analysis.energy import energies
 
 SHOTS = 100_000
 GAMMAS, BETAS = np.array([0.25, 0.35, 0.45]), np.array([-0.53, -0.38, -0.23])

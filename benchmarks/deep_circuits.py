@@ -11,9 +11,9 @@ from common import data_file, report, report_rate, shots_per_second, timed, yard
 
 import cumsample
 from cumsample.adapters.circuits import CircuitSource, qaoa_circuit, read_circuit
+from cumsample.adapters.circuits._analysis.energy import energies, exact_mean
+from cumsample.adapters.circuits._builders import ising_terms
 from cumsample.adapters.circuits._methods.paths.method import Paths
-from cumsample.adapters.circuits.builders import ising_terms
-from cumsample.adapters.circuits.energy import energies, exact_mean
 from cumsample.formats import read_shots
 
 IBM_ENERGIES = [-79.786042, -109.353125, -125.371948, -137.224838, -145.540717]

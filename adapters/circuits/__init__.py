@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from cumsample.toolkit import require_extra
 
-from .builders import iqp_circuit, qaoa_circuit
-from .files import read_circuit
-from .source import CircuitSource
+from ._builders import iqp_circuit, qaoa_circuit
+from ._parsing.files import read_circuit
+from ._source import CircuitSource
 
 if TYPE_CHECKING:
-    from .primitives.estimator import CumulantEstimator
-    from .primitives.sampler import CumulantSampler
+    from .primitives._estimator import CumulantEstimator
+    from .primitives._sampler import CumulantSampler
 
 __all__ = [
     "CircuitSource",
@@ -21,7 +21,7 @@ __all__ = [
     "qaoa_circuit",
     "read_circuit",
 ]
-_PRIMITIVES = {"CumulantEstimator": "estimator", "CumulantSampler": "sampler"}
+_PRIMITIVES = {"CumulantEstimator": "_estimator", "CumulantSampler": "_sampler"}
 
 
 def __getattr__(name: str) -> Any:

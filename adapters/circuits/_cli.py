@@ -10,10 +10,10 @@ from cumsample import InputError, Model
 from cumsample.cli.adapter import Adapter, InputPath, count
 from cumsample.toolkit import require_extra
 
-from .correlators import ENGINES
-from .files import read_circuit
+from ._correlators.planner import ENGINES
+from ._parsing.files import read_circuit
+from ._source import DEFAULT_DRAWS, CircuitSource
 from .noise import read_noise
-from .source import DEFAULT_DRAWS, CircuitSource
 
 
 class CircuitAdapter(Adapter):

@@ -22,16 +22,16 @@ from cumsample.toolkit import (
     table_bytes,
 )
 
-from . import stand_ins
-from .builders import Ising
-from .conserved import conserved
-from .energy import by_size, energies, energy_tolerance, exact_mean, hamiltonian
-from .engines.one_layer import SAMPLED_NAME
-from .families import family, repeats_a_layer
-from .offers import DEFAULT_WINDOW, EXACT_METHODS, likeliest_first
-from .probes import Probes
-from .source import CircuitSource
-from .windows import window_network
+from ._analysis import proxies
+from ._analysis.conserved import conserved
+from ._analysis.energy import by_size, energies, energy_tolerance, exact_mean, hamiltonian
+from ._analysis.subsets import Probes
+from ._builders import Ising
+from ._correlators.one_layer import SAMPLED_NAME
+from ._methods.candidates import DEFAULT_WINDOW, EXACT_METHODS, likeliest_first
+from ._methods.window import window_network
+from ._parsing.pathsum import family, repeats_a_layer
+from ._source import CircuitSource
 
 _QUICK_SECONDS = 2.0
 # With fewer pairs than this, or than there are bits, the check also looks at stand-ins.
@@ -115,12 +115,12 @@ class CircuitDomain(Domain):
     def model_figures(self, model: Model, outcomes: Bits) -> list[Figure]:
         if model.method != "paths" or not self._is_out_of_reach:
             return []
-        figures = stand_ins.at_next_order(self.source, model, self._hamiltonian, outcomes)
-        if self.source.form.n_qubits > stand_ins.QUBITS:
-            figures += stand_ins.in_sub_circuit(self.source, model)
+        figures = proxies.at_next_order(self.source, model, self._hamiltonian, outcomes)
+        if self.source.form.n_qubits > proxies.QUBITS:
+            figures += proxies.in_sub_circuit(self.source, model)
             form = self.source.form
             if form.depth > 1 and self.source.profile.degree > _DENSE and repeats_a_layer(form):
-                figures += stand_ins.in_one_layer(self.source, model)
+                figures += proxies.in_one_layer(self.source, model)
         return figures
 
     def unchecked(self) -> tuple[str, ...]:

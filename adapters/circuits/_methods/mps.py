@@ -21,11 +21,10 @@ from cumsample.toolkit import (
     require_extra,
 )
 
-from ..builders import qaoa_circuit
-from ..engines.mps import NAME, ProductChain, branches
-from ..engines.mps_evolution import DEFAULT_ORDER, MAX_ORDER, evolved
-from ..readout import Readout, read_out
-from ..source import CircuitSource
+from .._builders import qaoa_circuit
+from .._correlators.mps import DEFAULT_ORDER, MAX_ORDER, NAME, ProductChain, branches, evolved
+from .._readout import Readout, read_out
+from .._source import CircuitSource
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -19,11 +19,11 @@ from cumsample.toolkit import (
     Storable,
 )
 
-from ..builders import iqp_circuit
-from ..noise.flips import Flips
-from ..parities import fixed_parities
-from ..readout import Readout, read_out
-from ..source import CircuitSource
+from .._analysis.conserved import fixed_parities
+from .._builders import iqp_circuit
+from .._readout import Readout, read_out
+from .._source import CircuitSource
+from ..noise._errors import Flips
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -1,7 +1,6 @@
 """Noise between gates, twirled to Pauli channels."""
 
-from .circuit import NoisyCircuit
-from .device import Noise
-from .reading import read_noise
+from ._circuit import NoisyCircuit
+from ._models import Noise, read_noise
 
 __all__ = ["Noise", "NoisyCircuit", "read_noise"]

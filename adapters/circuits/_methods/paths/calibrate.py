@@ -13,14 +13,14 @@ import numpy as np
 from cumsample import InputError, Model
 from cumsample.toolkit import Floats
 
-from ...builders import Ising
-from ...energy import by_size, energies, exact_mean, hamiltonian
-from ...families import family
-from ...readout import Readout
-from ...source import FEW_SECONDS, CircuitSource
-from .costs import model_seconds
+from ..._analysis.energy import by_size, energies, exact_mean, hamiltonian
+from ..._builders import Ising
+from ..._parsing.pathsum import family
+from ..._readout import Readout
+from ..._source import FEW_SECONDS, CircuitSource
 from .cpu import make_kernel
 from .model import PathsModel
+from .schedule import model_seconds
 
 # Not the seed of the check's pilot, which must be fresh.
 _SEED = 0x5A7B5

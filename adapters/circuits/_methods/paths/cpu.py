@@ -1,8 +1,4 @@
-"""`paths`, compiled: a block of shots takes each step together.
-
-A node keeps the product of its own factor and of all its messages but one. To leave out another
-costs one pass, whatever the degree, and the message that is left out can be renewed for nothing.
-"""
+"""Compiled loops over complex vectors, one lane a shot. Entry k of an array is two vectors."""
 
 from typing import NamedTuple
 
@@ -14,19 +10,136 @@ from cumsample.toolkit import Array, Bits, Flags, Floats32, Kernel
 from cumsample.toolkit.jit import (
     LANES,
     LINE,
+    Vector,
     aligned_zeros,
     compiled_bare,
     inlined,
     load,
+    load_one,
     splat,
+    sqrt,
     store,
     where_less,
 )
 
-from . import vectors as v
-from .model import PathsModel
+from .model import FLOOR, PathsModel
 from .schedule import OPEN, SEND
-from .vectors import ENTRY, Message, get, put
+
+Complex = tuple[Vector, Vector]
+Matrix = tuple[Complex, Complex, Complex, Complex]
+#: Where a message starts, where its target's table of slots does, and its size less one.
+Message = tuple[int, int, int]
+
+ENTRY = 2 * LANES
+_TINY = 1e-37
+
+
+@inlined
+def get(array: Floats32, entry: int) -> Complex:
+    """One entry."""
+    return load(array, entry * ENTRY), load(array, entry * ENTRY + LANES)
+
+
+@inlined
+def put(array: Floats32, entry: int, value: Complex) -> None:
+    """Set one entry."""
+    store(array, entry * ENTRY, value[0])
+    store(array, entry * ENTRY + LANES, value[1])
+
+
+@inlined
+def weight(weights: Floats32, place: int, shared: bool) -> Complex:
+    """One weight: the same number for all shots, or an entry with one for each."""
+    if shared:
+        return load_one(weights, 2 * place), load_one(weights, 2 * place + 1)
+    return get(weights, place)
+
+
+@inlined
+def times(a: Complex, b: Complex) -> Complex:
+    """a · b."""
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+@inlined
+def mixed(a: Complex, x: Complex, b: Complex, y: Complex) -> Complex:
+    """a · x + b · y."""
+    real, imaginary = times(a, x)
+    return real + b[0] * y[0] - b[1] * y[1], imaginary + b[0] * y[1] + b[1] * y[0]
+
+
+@inlined
+def plus(a: Complex, b: Complex) -> Complex:
+    """a + b."""
+    return a[0] + b[0], a[1] + b[1]
+
+
+@inlined
+def scaled(a: Complex, factor: Vector) -> Complex:
+    """a · factor, for a real factor."""
+    return a[0] * factor, a[1] * factor
+
+
+@inlined
+def squared(a: Complex) -> Vector:
+    """|a|²."""
+    return a[0] * a[0] + a[1] * a[1]
+
+
+@inlined
+def _entry(memory: Floats32, slots: Array, message: Message, path: int) -> Complex:
+    real, imaginary = get(memory, message[0] + (slots[message[1] + path] & message[2]))
+    return real + FLOOR, imaginary
+
+
+@inlined
+def multiply(
+    memory: Floats32, slots: Array, source: int, target: int, size: int, by: Message, scale: Vector
+) -> Vector:
+    """target = scale · source · message. Returns the scale that would give it the norm 1."""
+    norm = splat(_TINY)
+    for path in range(size):
+        value = times(scaled(get(memory, source + path), scale), _entry(memory, slots, by, path))
+        put(memory, target + path, value)
+        norm += squared(value)
+    return 1.0 / sqrt(norm)
+
+
+@inlined
+def exchange(
+    memory: Floats32, slots: Array, at: int, size: int, by: Message, over: Message, scale: Vector
+) -> Vector:
+    """As `multiply` in place, and dividing another message out."""
+    norm = splat(_TINY)
+    for path in range(size):
+        divisor = _entry(memory, slots, over, path)
+        ratio = times(_entry(memory, slots, by, path), (divisor[0], -divisor[1]))
+        value = scaled(times(get(memory, at + path), ratio), scale / squared(divisor))
+        put(memory, at + path, value)
+        norm += squared(value)
+    return 1.0 / sqrt(norm)
+
+
+@inlined
+def gather(memory: Floats32, slots: Array, source: int, size: int, into: Message) -> None:
+    """Sum a node's paths into the entries of a message."""
+    for entry in range(into[2] + 1):
+        put(memory, into[0] + entry, (splat(0.0), splat(0.0)))
+    for path in range(size):
+        entry = into[0] + (slots[into[1] + path] & into[2])
+        put(memory, entry, plus(get(memory, entry), get(memory, source + path)))
+
+
+@inlined
+def turn(memory: Floats32, source: int, target: int, size: int, layer: int, matrix: Matrix) -> None:
+    """Apply a 2 × 2 matrix to one digit of a message."""
+    step = 1 << layer
+    for pair in range(size >> 1):
+        low = pair + (pair & -step)
+        zero, one = get(memory, source + low), get(memory, source + low + step)
+        put(memory, target + low, mixed(matrix[0], zero, matrix[1], one))
+        put(memory, target + low + step, mixed(matrix[2], zero, matrix[3], one))
+
 
 # The columns of the table of nodes. `_LEFT_OUT` is `_STALE` where the product is out of date.
 _OWN, _PINNED, _PRODUCT, _STATE, _FIRST, _DEGREE, _SIZE, _LEFT_OUT = range(8)
@@ -129,7 +242,7 @@ def _multiply_all(work: _Work, node: int, source: int, without: int) -> None:
         edge = work.incoming[place]
         if edge != without:
             by = _message(work, edge)
-            scale = v.multiply(memory, work.slots, source, product, size, by, scale)
+            scale = multiply(memory, work.slots, source, product, size, by, scale)
             source = product
     for path in range(size if source != product else 0):
         put(memory, product + path, get(memory, source + path))
@@ -152,7 +265,7 @@ def _leave_out(work: _Work, node: int, edge: int) -> None:
         _message(work, edge),
     )
     product, size = nodes[node, _PRODUCT], nodes[node, _SIZE]
-    store(memory, at, v.exchange(memory, work.slots, product, size, by, over, load(memory, at)))
+    store(memory, at, exchange(memory, work.slots, product, size, by, over, load(memory, at)))
     nodes[node, _LEFT_OUT] = edge
 
 
@@ -172,18 +285,18 @@ def _send(
     edges[edge, _MASK] = size - 1
     if nodes[node, _SIZE] != size or edges[edge ^ 1, _PLAIN] < layers:
         into = start, edges[edge ^ 1, _SLOTS], size - 1
-        v.gather(memory, work.slots, source, nodes[node, _SIZE], into)
+        gather(memory, work.slots, source, nodes[node, _SIZE], into)
         source = start
     scale, back = load(memory, nodes[node, _STATE] * ENTRY + LANES), edge & 1
     for layer in range(layers):
         place = work.matrices[edges[edge, _MATRICES] + layer]
         matrix = (
-            v.scaled(v.weight(weights, place, shared), scale),
-            v.scaled(v.weight(weights, place + 2 - back, shared), scale),
-            v.scaled(v.weight(weights, place + 1 + back, shared), scale),
-            v.scaled(v.weight(weights, place + 3, shared), scale),
+            scaled(weight(weights, place, shared), scale),
+            scaled(weight(weights, place + 2 - back, shared), scale),
+            scaled(weight(weights, place + 1 + back, shared), scale),
+            scaled(weight(weights, place + 3, shared), scale),
         )
-        v.turn(memory, source, start, size, layer, matrix)
+        turn(memory, source, start, size, layer, matrix)
         source, scale = start, splat(0.75)
 
 
@@ -198,9 +311,9 @@ def _open(
         pin = (value if new else 1.0 - value) if is_qubit else splat(1.0)
         for path in range(size):
             at = place + 2 * new + (2 * path >= size) if is_qubit else place + new
-            entry = v.times(get(memory, own + path), v.weight(weights, at, shared))
+            entry = times(get(memory, own + path), weight(weights, at, shared))
             put(memory, own + new * size + path, entry)
-            put(memory, nodes[node, _PINNED] + new * size + path, v.scaled(entry, pin))
+            put(memory, nodes[node, _PINNED] + new * size + path, scaled(entry, pin))
     nodes[node, _SIZE], nodes[node, _LEFT_OUT] = size << digits, _STALE
 
 
@@ -220,26 +333,26 @@ def _draw(
     state, half = nodes[qubit, _STATE] * ENTRY, (size + 1) >> 1
     low = high = splat(0.0), splat(0.0)
     for path in range(half):
-        low = v.plus(low, get(memory, product + path))
+        low = plus(low, get(memory, product + path))
     for path in range(half, size):
-        high = v.plus(high, get(memory, product + path))
+        high = plus(high, get(memory, product + path))
     low, high = (
-        v.scaled(low, load(memory, state + LANES)),
-        v.scaled(high, load(memory, state + LANES)),
+        scaled(low, load(memory, state + LANES)),
+        scaled(high, load(memory, state + LANES)),
     )
-    a, b = v.weight(weights, 4 * gate, shared), v.weight(weights, 4 * gate + 1, shared)
-    c, d = v.weight(weights, 4 * gate + 2, shared), v.weight(weights, 4 * gate + 3, shared)
-    zero = v.squared(v.mixed(a, low, b, high))
-    total = zero + v.squared(v.mixed(c, low, d, high))
+    a, b = weight(weights, 4 * gate, shared), weight(weights, 4 * gate + 1, shared)
+    c, d = weight(weights, 4 * gate + 2, shared), weight(weights, 4 * gate + 3, shared)
+    zero = squared(mixed(a, low, b, high))
+    total = zero + squared(mixed(c, low, d, high))
     chance = zero / total
     chance += is_rough * work.sharpening * chance * (1.0 - chance) * (2.0 * chance - 1.0)
     value = where_less(load(uniforms, gate * LANES), chance, 0.0, 1.0)
     store(memory, state, value)
     store(memory, 0, where_less(0.0, total, load(memory, 0), 1.0))
-    low = v.plus(v.scaled(a, 1.0 - value), v.scaled(c, value))
-    high = v.plus(v.scaled(b, 1.0 - value), v.scaled(d, value))
+    low = plus(scaled(a, 1.0 - value), scaled(c, value))
+    high = plus(scaled(b, 1.0 - value), scaled(d, value))
     for path in range(size):
-        entry = v.times(get(memory, own + path), low if path < half else high)
+        entry = times(get(memory, own + path), low if path < half else high)
         put(memory, nodes[qubit, _PINNED] + path, entry)
 
 

@@ -1,19 +1,85 @@
-"""The method's entry point."""
+"""From a circuit to a model."""
 
+import functools
+import weakref
 from typing import ClassVar, cast
 
 import attrs
+import numpy as np
 
 from cumsample import CumulantSource, LimitError, Method, Model
 from cumsample.toolkit import EVERY_ORDER, Offer, Setting, format_seconds, thread_count
 
-from ...builders import qaoa_circuit
-from ...gates import MAX_QUBITS
-from ...pathsum import MAX_LAYERS
-from ...source import CircuitSource
-from . import costs
-from .build import Design, design_of
+from ..._builders import qaoa_circuit
+from ..._parsing.gates import MAX_QUBITS
+from ..._parsing.pathsum import MAX_LAYERS, PathSum
+from ..._readout import Readout
+from ..._source import CircuitSource
+from ...noise._errors import Errors
+from .graph import Graph, factors, graph_of
 from .model import PathsModel
+from .schedule import (
+    graph_bytes,
+    graph_seconds,
+    is_forest,
+    longest_path,
+    model_seconds,
+    n_steps,
+    schedule,
+)
+
+# Enough patterns of signs to meet each of those that a layer's few pieces can have.
+_PATTERNS = 128
+
+
+@attrs.frozen(eq=False, slots=False)
+class Design:
+    """What the models of every radius share. The graph keeps its shape under any of the errors."""
+
+    form: PathSum
+    errors: Errors
+    graph: Graph
+
+    @functools.cached_property
+    def is_exact(self) -> bool:
+        """Whether the graph has no loop."""
+        return is_forest(self.graph)
+
+    def model(self, readout: Readout, radius: int) -> PathsModel:
+        """All that a kernel needs."""
+        graph, (slots, slot_starts) = self.graph, self.graph.slots()
+        gates = [gate for chain in self.form.chains for gate in chain]
+        return PathsModel(
+            n_bits=len(readout.qubits),
+            order=radius,
+            n_qubits=self.form.n_qubits,
+            gates=np.array(gates, complex).reshape(-1, 2, 2),
+            angles=np.array(list(self.form.terms.values()), np.float64),
+            digits=np.array(graph.digits, np.int64),
+            targets=np.array(graph.targets, np.int64),
+            slots=slots,
+            slot_starts=slot_starts,
+            matrices=np.array(graph.matrices, np.int64),
+            layer_starts=np.cumsum([0, *(len(link.levels) for link in graph.links)]),
+            steps=schedule(graph, radius),
+            recipe=graph.recipe,
+            readout=readout,
+            errors=self.errors,
+        )
+
+
+_DESIGNS: weakref.WeakKeyDictionary[CircuitSource, Design] = weakref.WeakKeyDictionary()
+
+
+def design_of(source: CircuitSource) -> Design:
+    """The design of a source, made once."""
+    if source not in _DESIGNS:
+        form, errors = source.noise.tracked if source.noise else (source.form, Errors.none())
+        angles = errors.possible_angles(np.array(list(form.terms.values())), _PATTERNS)
+        found = factors(list(form.terms), angles, form.n_qubits)
+        _DESIGNS[source] = Design(form, errors, graph_of(found, list(map(len, form.chains))))
+    return _DESIGNS[source]
+
 
 _OFFERED_RADII = (1, 2)
 # Past this, listing a shot's steps would itself take minutes.
@@ -42,12 +108,12 @@ class Paths(Method):
         return 4000 * n_bits * order
 
     def model_seconds(self, model: Model) -> float:
-        return costs.model_seconds(model.payload_as(PathsModel))
+        return model_seconds(model.payload_as(PathsModel))
 
     def memory(self, source: CumulantSource, order: int) -> int:
         if self.unsuited(source):
             return 0
-        return costs.graph_bytes(_design(source).graph, order, thread_count())
+        return graph_bytes(_design(source).graph, order, thread_count())
 
     def resolve_order(self, source: CumulantSource, order: int | None) -> int:
         order = super().resolve_order(source, order)
@@ -87,16 +153,16 @@ def _design(source: CumulantSource) -> Design:
 
 
 def _seconds(design: Design, radius: int) -> float:
-    return costs.graph_seconds(design.graph, radius, design.errors.n_places)
+    return graph_seconds(design.graph, radius, design.errors.n_places)
 
 
 def _past_limits(design: Design, radius: int) -> str | None:
-    if (digits := costs.longest_path(design.graph)) > MAX_LAYERS:
+    if (digits := longest_path(design.graph)) > MAX_LAYERS:
         return (
             f"Each layer doubles the cost of paths, which takes up to {MAX_LAYERS} on a "
             f"qubit, and this circuit has {digits:,}. Use a circuit with fewer layers."
         )
-    if (steps := costs.n_steps(design.graph, radius)) > _MAX_STEPS:
+    if (steps := n_steps(design.graph, radius)) > _MAX_STEPS:
         cure = "order 1" if radius > 1 else "fewer terms or layers"
         time = format_seconds(_seconds(design, radius))
         return (

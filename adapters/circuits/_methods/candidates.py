@@ -1,0 +1,85 @@
+"""The order in which `auto` tries methods on a circuit. The check decides; this only saves time."""
+
+import numpy as np
+
+from cumsample.toolkit import METHODS, Offer
+
+from .._source import FEW_SECONDS, CircuitSource
+
+EXACT_METHODS = ("exact", "stabiliser", "mps")
+DEFAULT_WINDOW, _NARROW_WINDOW = 10, 7
+# Windows hold the ties of a graph up to the first degree, and most of them up to the second.
+_SPARSE, _DENSE = 4.0, 8.0
+# Up to this strength, a cut at low order loses little at any degree.
+_WEAK = 0.5
+# What preparing a candidate may take, if it is not the likely winner, and if it is the only one.
+_RIVAL_SECONDS, _LONGEST_SECONDS = 10.0, 120.0
+# Windows give the quicker shots, so they go before paths if they are ready as soon as this.
+_QUICK_SECONDS = 1.5
+
+
+def likeliest_first(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
+    """The offers that are quick enough to prepare; or else `paths`, however slow its shots."""
+    return _quick_to_prepare(source, offers) or METHODS["paths"].offers(source)[:1]
+
+
+def _quick_to_prepare(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
+    def of(*names: str) -> list[Offer]:
+        return [offer for offer in offers if offer.method in names]
+
+    if exact := of("exact") * source.is_listable or of("stabiliser") or of("mps"):
+        return exact
+    others = [offer for offer in offers if _is_third_party(offer)]
+    if source.noise is not None and of("paths"):
+        return of("paths") + others
+    profile = source.profile
+    # Without paths on offer, the user has named an order or wants a log_prob.
+    patience = _RIVAL_SECONDS if of("paths") else _LONGEST_SECONDS
+    local = profile.degree <= _SPARSE or (profile.strength > _WEAK and profile.degree <= _DENSE)
+    windows = _windows(source, of("window"), patience) if local or not of("paths") else []
+    spread = profile.degree > _SPARSE and (profile.strength <= _WEAK or profile.depth == 1)
+    tables = _tables(source, of("cavity") or of("double-elision"), patience) if spread else []
+    if tables:
+        # Strong ties of one sign make the cavity run away. Elision then comes closer.
+        others = _tables(source, of("single-elision"), patience) + others
+    if profile.degree <= _SPARSE:
+        quick = [one for one in windows if _window_seconds(source, one.order) <= _QUICK_SECONDS]
+        first = [one for one in quick if one.order >= DEFAULT_WINDOW]
+        return list(dict.fromkeys(first + of("paths") + windows + others))
+    if profile.strength <= _WEAK:
+        return tables[:1] + of("paths") + tables[1:] + windows + others
+    return of("paths") + (windows + tables if local else tables + windows) + others
+
+
+def _is_third_party(offer: Offer) -> bool:
+    return not type(METHODS[offer.method]).__module__.startswith("cumsample.")
+
+
+def _tables(source: CircuitSource, offers: list[Offer], patience: float) -> list[Offer]:
+    highest = max((offer.order for offer in offers), default=0)
+    useful = [offer for offer in offers if offer.order >= min(3, highest)]
+    return [one for one in useful if source.table_seconds_or_never(one.order) <= patience]
+
+
+def _windows(source: CircuitSource, offers: list[Offer], patience: float) -> list[Offer]:
+    """The widest of the usual windows that is quick, or the one that the user asked for."""
+    if len(offers) < 2:
+        return [offer for offer in offers if _window_seconds(source, offer.order) <= patience]
+    for order in (DEFAULT_WINDOW, _NARROW_WINDOW):
+        if _window_seconds(source, order) <= patience:
+            seconds = METHODS["window"].seconds(source.n_bits, order)
+            return [Offer("window", order, order, seconds)]
+    return []
+
+
+def _window_seconds(source: CircuitSource, order: int) -> float:
+    if source.noise is not None or source.correlators.widest_plan is None:
+        return np.inf
+    if source.correlators.whole_seconds <= FEW_SECONDS:
+        return source.correlators.whole_seconds
+    if source.n_bits * source.correlators.widest_plan.seconds > _LONGEST_SECONDS:
+        return np.inf
+    ties = source.ties()
+    bit = int(np.argsort(ties.sum(axis=1), kind="stable")[source.n_bits // 2])
+    bits = [bit, *np.argsort(-ties[bit], kind="stable")[: order - 1].tolist()]
+    return source.n_bits * source.correlators.marginal_seconds(source.readout.qubits_of(bits))

@@ -1,0 +1,270 @@
+"""A quantum circuit as a source of cumulants."""
+
+import functools
+from collections.abc import Sequence
+from math import comb
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cumsample import CumulantSource, InputError
+from cumsample.toolkit import (
+    MAX_EXACT_BITS,
+    Array,
+    Flags,
+    Floats,
+    Indices,
+    checked_subsets,
+    digest,
+    one_of,
+    unrank,
+    whole_number,
+)
+
+from ._analysis.conserved import is_clifford
+from ._analysis.interactions import Profile, structural_ties
+from ._correlators.one_layer import SAMPLED_NAME
+from ._correlators.planner import ENGINES, Correlators, check_duration
+from ._parsing.gates import Phase, Program, Single
+from ._parsing.instructions import read_program
+from ._parsing.layers import path_sum
+from ._parsing.pathsum import PathSum, structure
+from ._readout import Readout, checked_readout
+from .noise import NoisyCircuit, read_noise
+
+DEFAULT_DRAWS = 1 << 14
+#: The longest wait, by a count of operations, for a law that is listed whole.
+FEW_SECONDS = 15.0
+_UNPRICED_SUBSETS = 100
+_MAX_DRAWS = 1 << 22
+# A state with such bonds, like GHZ or W, has no high orders of its own.
+_SIMPLE_BOND = 4
+# The time that a table spends on a subset before any engine runs.
+_SECONDS_PER_SUBSET = 3e-7
+
+
+class CircuitSource(CumulantSource):
+    """The outcomes of a `qiskit.QuantumCircuit`. Bit i is classical bit i.
+
+    A circuit without measurements has every qubit measured. `noise` is a backend, a `Target` or an
+    Aer `NoiseModel` that the circuit is transpiled to. After that, `depolarizing` acts on each
+    qubit just before it is measured, and `readout_error` flips each bit. `engine` forces one way to
+    the correlators, and `draws` is the size of a Monte Carlo estimate.
+    """
+
+    def __init__(
+        self,
+        circuit: Any,
+        *,
+        readout_error: ArrayLike = 0.0,
+        depolarizing: ArrayLike = 0.0,
+        engine: str = "auto",
+        draws: int = DEFAULT_DRAWS,
+        noise: Any = None,
+    ) -> None:
+        engine = one_of(engine, "engine", ENGINES)
+        draws = whole_number(draws, "draws", 1, _MAX_DRAWS)
+        program = read_program(circuit)
+        measured, readout = checked_readout(
+            program.readout, program.n_wires, readout_error, depolarizing
+        )
+        self.has_measurements, self.reading_caveats = program.has_measurements, program.caveats
+        defining: tuple[object, ...]
+        defining = (*_defining_data(program), *attrs.astuple(readout, recurse=False), engine, draws)
+        self.noise = None if noise is None else NoisyCircuit(program, measured, read_noise(noise))
+        if self.noise is not None:
+            if engine != "auto":
+                raise InputError(f"The {engine} engine takes no noise between gates. Leave it out.")
+            readout, defining = self.noise.readout(readout), (*defining, self.noise.digest)
+            self.reading_caveats += self.noise.caveats
+        self._hold(Correlators(path_sum(program, measured), engine, draws), readout, defining)
+        if engine != "auto":
+            self.correlators.required_plan([self.correlators.widest])
+
+    def _hold(self, ideal: Correlators, readout: Readout, defining: Sequence[object]) -> None:
+        self.correlators, self.form, self.readout = ideal, ideal.form, readout
+        self.n_bits, self._hash = len(readout.qubits), digest(*defining)
+        self._law: NoisyCircuit | Correlators = self.noise or ideal
+
+    def restricted(self, bits: Indices, *, alone: bool = False) -> "CircuitSource":
+        """The source of some bits, without `noise`. If `alone`, terms on other qubits are cut."""
+        qubits = self.readout.qubits_of(bits)
+        form = self.form.induced(qubits or [0]) if alone else self.form.cone(qubits or [0])
+        return self._derived(form, self.readout.of_bits(bits), bits, alone)
+
+    def in_one_layer(self) -> "CircuitSource":
+        """The source of one of the repeated layers, on all the qubits and without `noise`."""
+        return self._derived(self.form.in_one_layer(), self.readout, "one layer")
+
+    def _derived(self, form: PathSum, readout: Readout, *defining: object) -> "CircuitSource":
+        part = object.__new__(CircuitSource)
+        part.has_measurements, part.reading_caveats, part.noise = True, (), None
+        ideal = Correlators(form, self.correlators.engine, self.correlators.draws)
+        part._hold(ideal, readout, (self._hash, *defining))
+        return part
+
+    @property
+    def structure(self) -> str:
+        """What the circuit was found to be, in words."""
+        return structure(self.form)
+
+    @property
+    def strength(self) -> float:
+        """A qubit's mean Σ sin² 2θ over its couplings, shrunk by noise at the measurements."""
+        return self.profile.strength
+
+    @property
+    def engines(self) -> tuple[str, ...]:
+        """The engines used so far, busiest first. Before any has run, that of the widest cone."""
+        if self.noise is not None:
+            return ()
+        if used := self.correlators.used.most_common():
+            return tuple(name for name, _ in used)
+        return (plan.engine,) if (plan := self.correlators.widest_plan) else ()
+
+    @property
+    def standard_error(self) -> float:
+        """A bound on the standard error of any moment so far: 0 unless Monte Carlo was used."""
+        return self.correlators.draws**-0.5 if SAMPLED_NAME in self.engines else 0.0
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        return (*self.reading_caveats, *self.engine_caveats(), *self.order_caveats())
+
+    @property
+    def max_marginal_bits(self) -> int:
+        return min(self.n_bits, MAX_EXACT_BITS)
+
+    @functools.cached_property
+    def is_listable(self) -> bool:
+        """Whether the law of all the bits takes a few seconds at most."""
+        if self.n_bits > MAX_EXACT_BITS:
+            return False
+        qubits = self.readout.qubits_of(np.arange(self.n_bits))
+        if self.noise is not None:
+            return self.noise.marginal_seconds(qubits) <= FEW_SECONDS
+        return self.correlators.marginal_seconds(qubits) <= FEW_SECONDS
+
+    @functools.cached_property
+    def is_clifford(self) -> bool:
+        """Whether the gates make a stabiliser state, under any of the errors."""
+        return (self.noise is None or self.noise.flips is not None) and is_clifford(self.form)
+
+    def __repr__(self) -> str:
+        engines = f"; by {', '.join(self.engines)}" if self.engines else ""
+        noisy = ", under twirled noise" * (self.noise is not None)
+        return f"CircuitSource({self.n_bits} bits: {self.structure}{noisy}{engines})"
+
+    def fingerprint(self) -> str:
+        return self._hash
+
+    def moments(self, subsets: ArrayLike) -> Floats:
+        rows = checked_subsets(subsets, self.n_bits)
+        return self.readout.moments(rows, self._law.moments)
+
+    def cumulants(self, subsets: ArrayLike) -> Floats:
+        rows = checked_subsets(subsets, self.n_bits)
+        values, connected = np.zeros(len(rows)), self.connected(rows)
+        if connected.any():
+            if (count := int(connected.sum())) > _UNPRICED_SUBSETS:
+                job = f"{count:,} cumulants of order {rows.shape[1]}"
+                check_duration(self._seconds(rows[connected], count), job, announce=False)
+            # Largest first: the marginal behind a moment also gives those of its parts.
+            if self.noise is None and not self.correlators.batches(rows.shape[1]):
+                self.moments(rows[connected])
+            values[connected] = super().cumulants(rows[connected])
+        return values
+
+    def marginal(self, bits: Sequence[int]) -> Floats:
+        bits = checked_subsets([bits], self.n_bits)[0].tolist()
+        whole_number(len(bits), "The number of bits in a marginal", 1, MAX_EXACT_BITS)
+        qubits = self.readout.qubits_of(bits)
+        return self.readout.marginal(bits, self._law.marginal(qubits))
+
+    def fill_table(self, arrays: Sequence[Array]) -> None:
+        check_duration(self._table_seconds(len(arrays)), f"A table to order {len(arrays)}")
+        super().fill_table(arrays)
+
+    def ties(self) -> Floats:
+        qubits, damping = self.readout.qubits, self.readout.damping
+        ties = structural_ties(self.form)[np.ix_(qubits, qubits)]
+        ties *= np.outer(damping, damping) ** 2
+        np.fill_diagonal(ties, 0)
+        return ties
+
+    def order_caveats(self) -> tuple[str, ...]:
+        """A sentence, if an approximate method may be poor in ways that no pilot sees."""
+        if not (caveats := self.profile.caveats()):
+            return ()
+        chain = self.correlators.chain
+        return () if chain is not None and chain.bonds.max() <= _SIMPLE_BOND else caveats
+
+    def engine_caveats(self) -> tuple[str, ...]:
+        """A sentence, if some correlators are estimates."""
+        if not self.standard_error:
+            return ()
+        return (
+            f"Some correlators are Monte Carlo estimates, with a standard error of at most "
+            f"{self.standard_error:.2g}. Four times the draws would halve it.",
+        )
+
+    @functools.cached_property
+    def profile(self) -> Profile:
+        """How strongly and widely the qubits are tied."""
+        return Profile.of(self.form, self.readout.damping)
+
+    @functools.cached_property
+    def overlap(self) -> Flags:
+        """Whether each pair of bits can be correlated."""
+        qubits = self.readout.qubits
+        return np.pad(self._law.overlap, (0, 1))[np.ix_(qubits, qubits)]
+
+    def connected(self, subsets: Indices) -> Flags:
+        """False for each subset that falls into independent parts, and so has the cumulant 0."""
+        columns = subsets.T
+        links = self.overlap[columns[:, None], columns[None, :]]
+        reached = np.zeros(columns.shape, np.bool_)
+        reached[0] = True
+        for _ in range(len(columns) - 1):
+            reached |= (links & reached).any(axis=1)
+        return np.asarray(reached.all(axis=0))
+
+    def moment_seconds(self, subsets: Indices) -> float:
+        """The rough time of these subsets' moments: infinite if some are out of reach."""
+        try:
+            return self._seconds(subsets, len(subsets))
+        except InputError:
+            return np.inf
+
+    def table_seconds_or_never(self, order: int) -> float:
+        """The rough time of a table."""
+        try:
+            return self._table_seconds(order)
+        except InputError:
+            return np.inf
+
+    def _table_seconds(self, order: int) -> float:
+        seconds, generator = 0.0, np.random.default_rng(0)
+        for size in range(1, min(order, self.n_bits) + 1):
+            count = comb(self.n_bits, size)
+            probes = unrank(generator.integers(count, size=min(count, 1 << 14)), self.n_bits, size)
+            connected = probes[self.connected(probes)]
+            seconds += count * size * _SECONDS_PER_SUBSET
+            seconds += self._seconds(connected, count * len(connected) / len(probes))
+        return seconds
+
+    def _seconds(self, examples: Indices, count: float) -> float:
+        few = examples[:: len(examples) // 4 + 1]
+        cones = [qubits for bits in few if (qubits := self.readout.qubits_of(bits))]
+        return float(self._law.seconds(cones, count)) if cones else 0.0
+
+
+def _defining_data(program: Program) -> tuple[object, ...]:
+    """The gates, rounded so that the hash does not depend on the processor."""
+    wires = [(type(gate).__name__, gate.wires) for gate in program.gates]
+    matrices = np.array([gate.matrix for gate in program.gates if isinstance(gate, Single)])
+    angles = np.array([gate.angle for gate in program.gates if isinstance(gate, Phase)])
+    # Adding zero turns −0.0 into 0.0.
+    return wires, matrices.round(8) + 0.0, angles.round(8) + 0.0, program.readout
