@@ -1,6 +1,7 @@
 """A method together with the data that it draws from."""
 
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -13,7 +14,7 @@ from ._utils import plugins, store
 from ._utils.arguments import number_array, sentences, whole_number
 from ._utils.arrays import Array, Indices
 from ._utils.files import PathLike
-from .errors import InputError
+from .errors import AccuracyWarning, InputError
 
 DEFAULT_FLOOR = 0.02
 
@@ -134,3 +135,17 @@ class Model:
         if "selection" in fields:
             fields["selection"] = Selection(**fields["selection"])
         return cls(**fields)
+
+
+def warn_of_doubts(model: Model, stacklevel: int = 2) -> None:
+    """Raise one `AccuracyWarning` with every reason to doubt a model, if there is any.
+
+    Parameters
+    ----------
+    model : Model
+        The model whose shots, file or export the user is about to get.
+    stacklevel : int
+        As for `warnings.warn`, counted from the caller.
+    """
+    if model.caveats:
+        warnings.warn(" ".join(model.caveats), AccuracyWarning, stacklevel=stacklevel + 1)

@@ -66,6 +66,11 @@ class CumulantSource(ReleasedHooks):
         return min(self.max_order, 20 if self.overrides("moments") else 14)
 
     @property
+    def max_parity_bits(self) -> int:
+        """The most bits on which one value of `moments` is quick. A closed form has no limit."""
+        return self.max_marginal_bits
+
+    @property
     def has_counts(self) -> bool:
         """Whether an outcome may be a whole number above 1. The bit is then `outcome > 0`."""
         return False

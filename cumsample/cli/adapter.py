@@ -2,7 +2,7 @@
 
 import argparse
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
@@ -22,6 +22,8 @@ class Adapter(ABC):
     """
 
     summary: ClassVar[str]
+    #: The keywords of its methods' settings, each with the help of the flag of the same name.
+    method_settings: ClassVar[Mapping[str, str]] = {}
 
     @abstractmethod
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:

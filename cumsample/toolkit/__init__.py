@@ -1,7 +1,7 @@
 """What adapters and backends, ours or a third party's, may import beside the public types.
 
 Importing it loads neither Numba nor SciPy. `cumsample.toolkit.jit` has the tools for compiled
-kernels. docs/extending.md says what each name is for.
+kernels. The guide to extending cumsample says what each name is for.
 """
 
 from .._methods.exact import MAX_EXACT_BITS
@@ -41,9 +41,18 @@ from .._utils.subsets import (
 )
 from .._utils.uniforms import checked_seed, shot_uniforms, stream_at
 from ..check import Figure
-from ..domain import Part, domain_of
-from ..method import EVERY_ORDER, METHODS, Kernel, Offer, Setting, method_named, seconds_per_shot
-from ..model import DEFAULT_FLOOR
+from ..domain import Conditioned, Part, domain_of
+from ..method import (
+    EVERY_ORDER,
+    METHODS,
+    Kernel,
+    Offer,
+    Setting,
+    fastest_first,
+    method_named,
+    seconds_per_shot,
+)
+from ..model import DEFAULT_FLOOR, warn_of_doubts
 from ..progress import progress_bar
 from ..source import SHOTS_PER_FILL
 from ..statistics import tolerances
@@ -63,6 +72,7 @@ __all__ = [
     "SHOTS_PER_FILL",
     "Array",
     "Bits",
+    "Conditioned",
     "Conserved",
     "Figure",
     "Flags",
@@ -97,6 +107,7 @@ __all__ = [
     "ending_at",
     "exact_network",
     "existing_file",
+    "fastest_first",
     "format_bytes",
     "format_seconds",
     "members",
@@ -122,5 +133,6 @@ __all__ = [
     "unrank",
     "using_threads",
     "walsh_hadamard",
+    "warn_of_doubts",
     "whole_number",
 ]
