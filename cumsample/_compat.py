@@ -14,7 +14,7 @@ import attrs
 if TYPE_CHECKING:
     from .model import Model
     from .source import CumulantSource, Mixture
-    from .validation.suite import Suite
+    from .validation._suite import Suite
 
 
 @attrs.frozen

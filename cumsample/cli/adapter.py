@@ -12,7 +12,7 @@ from ..model import Model
 from ..source import CumulantSource
 
 if TYPE_CHECKING:
-    from ..validation.suite import Suite
+    from ..validation._suite import Suite
 
 
 class Adapter(ABC):

@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _checked_outputs(arguments: argparse.Namespace) -> list[Path]:
-    from ..validation.report import kind_of
+    from ..validation._report.report import kind_of
 
     if arguments.json and arguments.json.suffix.lower() != ".json":
         raise InputError(f"{arguments.json}: the name after --json must end in .json.")

@@ -1,5 +1,17 @@
 """How far shots may be from their source. The check, `validate` and the fits share these."""
 
+#: The error of a mean, in standard deviations of the quantity.
+MEAN = 0.05
+#: The total variation distance between two distributions, beyond what shot noise gives.
+DISTANCE = 0.02
+#: The absolute error of the probability that a parity is odd.
+PARITY = 0.02
+#: The factor by which the probability of a rare total may be too large or too small.
+TAIL_FACTOR = 1.5
+#: The root mean square error of the cumulants of one order, relative to that of the true ones...
+MISFIT = 0.1
+#: ...or its absolute value: for rates, and for higher orders whose true cumulants are all zero.
+RATE_MISFIT, ZERO_MISFIT = 0.005, 0.001
 #: The absolute error of a bit's rate, or of the probability of one event.
 RATE = 0.01
 #: The absolute error of one pair's correlation coefficient.

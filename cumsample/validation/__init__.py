@@ -1,18 +1,15 @@
 """Tests of any shots against a source. docs/validation.md explains them."""
 
-from .agreement import Agreement
-from .estimate import Estimate
-from .exact import exact_distances
-from .histograms import Distribution
-from .measuring import compare_cumulants
-from .ones import count_ones
-from .report import Report
-from .results import Result, Status, Verdict
-from .slope import full_slope
-from .suite import Suite
-from .summary import Summary
-from .ties import Parity
-from .validating import validate
+from ..statistics._estimators import Estimate
+from ._comparisons.agreement import Agreement, compare_cumulants, full_slope
+from ._comparisons.constraints import Parity
+from ._comparisons.histograms import Distribution, exact_distances
+from ._comparisons.totals import count_ones
+from ._report.report import Report
+from ._results import Result, Status, Verdict
+from ._sets import Summary
+from ._suite import Suite
+from ._validate import validate
 
 __all__ = [
     "Agreement",

@@ -1,12 +1,11 @@
 """What an adapter's validation suite is made from."""
 
-from .charts import Chart, Panel, Series
-from .estimate import UNDEFINED
-from .histograms import UNTRUSTED, Histogram, with_shot_noise
-from .ones import true_moments
-from .results import THRESHOLD
-from .spool import MAX_SHOTS, Spool
-from .ties import is_tie
+from ..statistics._estimators import UNDEFINED
+from ..statistics._spool import MAX_SHOTS, Spool
+from ._comparisons.constraints import is_tie
+from ._comparisons.histograms import UNTRUSTED, Histogram, with_shot_noise
+from ._comparisons.totals import true_moments
+from ._results import THRESHOLD, Chart, Panel, Series
 
 __all__ = [
     "MAX_SHOTS",

@@ -13,7 +13,7 @@ from cumsample._utils import parallel
 from cumsample._utils.moments import by_mask, cumulants_from_moments
 from cumsample._utils.subsets import all_subsets
 from cumsample.statistics import Tally, k_statistics, pack
-from cumsample.statistics.packed import BLOCK_SHOTS
+from cumsample.statistics._packed import BLOCK_SHOTS
 from support import partitions
 
 ORDERS = range(1, 6)

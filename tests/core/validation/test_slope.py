@@ -7,9 +7,11 @@ from validation_cases import brute_k_statistic, exact_shots, ising, uncorrelated
 from cumsample import CumulantTable, InputError, LimitError, cumulants
 from cumsample._utils.subsets import all_subsets
 from cumsample.formats import ShotStream, to_counts
-from cumsample.statistics import Tally
+from cumsample.statistics import Tally, slope
+from cumsample.statistics import _spool as spool
+from cumsample.statistics._all_subsets import products
 from cumsample.testing import TabulatedSource
-from cumsample.validation import full_slope, products, spool
+from cumsample.validation import full_slope
 
 ORDERS = range(1, 6)
 
@@ -54,14 +56,14 @@ def test_small_sets_give_one_on_average_with_the_stated_error(order):
     slopes = [
         full_slope(table, exact_shots(source, 200, seed), order, threads=1) for seed in range(150)
     ]
-    values, errors = np.array([(slope.value, slope.error) for slope in slopes]).T
+    values, errors = np.array([(one.value, one.error) for one in slopes]).T
     assert abs(values.mean() - 1) < 4 * values.std() / np.sqrt(len(values))
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(values.std(), rel=0.25)
 
 
 def test_uncorrelated_bits_give_zero():
-    slope = full_slope(ising(), uncorrelated(exact_shots(ising(), 20_000)), 3)
-    assert abs(slope.value) < 4 * slope.error < 0.2
+    found = full_slope(ising(), uncorrelated(exact_shots(ising(), 20_000)), 3)
+    assert abs(found.value) < 4 * found.error < 0.2
 
 
 def test_sorted_counts_in_many_blocks_give_the_same_slope_and_error(monkeypatch):
@@ -101,3 +103,11 @@ def test_bad_arguments_are_named():
         full_slope(ising(), ShotStream(6, list), 2)
     with pytest.raises(LimitError, match="at most 2,000,000,000 shots"):
         full_slope(ising(), {"010101": 10**12}, 2)
+
+
+def test_the_shared_slope_is_least_squares_for_each_batch():
+    generator = np.random.default_rng(0)
+    true, found = generator.normal(size=9), generator.normal(size=(9, 4))
+    assert slope(found, true) == pytest.approx(np.linalg.lstsq(true[:, None], found)[0][0])
+    assert slope(found[:, 0], true, np.eye(9)[2] * true) == pytest.approx(found[2, 0] / true[2])
+    assert np.isnan(slope(found, 0 * true)).all()

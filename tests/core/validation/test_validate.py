@@ -11,6 +11,7 @@ from validation_cases import exact_shots, ising, rejections, uncorrelated, with_
 
 from cumsample import CumsampleError, InputError, LimitError, Sampler, cumulants
 from cumsample.formats import ShotStream, to_counts
+from cumsample.statistics import _spool as spool
 from cumsample.testing import TabulatedSource, all_patterns
 from cumsample.validation import (
     Estimate,
@@ -21,7 +22,6 @@ from cumsample.validation import (
     count_ones,
     exact_distances,
     full_slope,
-    spool,
     validate,
 )
 

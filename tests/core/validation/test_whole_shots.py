@@ -10,8 +10,10 @@ from validation_cases import exact_shots, ising, rejections, uncorrelated
 from cumsample import LimitError, Sampler, domain
 from cumsample.adapters.empirical import EmpiricalSource
 from cumsample.formats import ShotStream
+from cumsample.statistics import _spool as spool
 from cumsample.testing import TabulatedSource, all_patterns
-from cumsample.validation import Status, battery, spool, validate
+from cumsample.validation import Status, validate
+from cumsample.validation import _battery as battery
 
 
 def statuses(report):

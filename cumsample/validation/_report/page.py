@@ -9,10 +9,9 @@ from typing import Any, Protocol
 
 import matplotlib as mpl
 
-from .._version import __version__
-from .charts import Chart
+from ..._version import __version__
+from .._results import Chart, Result, Status, Verdict, heading
 from .plotting import STYLE, colour, draw
-from .results import Result, Status, Verdict, heading
 
 
 class Contents(Protocol):

@@ -1,18 +1,30 @@
-"""Statistics that stand for shots which are not at hand."""
+"""The sets under test: shots with the record of how they were drawn, or published summaries."""
 
-from collections.abc import Sequence
+import contextlib
+import os
+import unicodedata
+from collections.abc import Mapping, Sequence
 from math import comb
+from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._selection import Given, Ones
 from .._utils.arguments import number_array, whole_number
 from .._utils.arrays import Floats, Indices
 from .._utils.moments import by_mask
 from .._utils.subsets import descending, rank
 from ..errors import InputError
+from ..formats import ShotStream, open_shots
+from ..record import Record, stored_record
+from ..source import CumulantSource
 from ..statistics import MAX_ORDER, k_statistics
+from ..statistics._spool import Spool, check_room
+
+Condition = tuple[Ones, Given]
+NO_CONDITION: Condition = None, ()
 
 
 def _means(values: ArrayLike, name: str) -> Floats:
@@ -92,3 +104,83 @@ class Summary:
             return k_statistics(ones, self.n_shots), np.sqrt(spreads.prod(axis=1) / self.n_shots)
         errors = np.sqrt(np.prod(4 * rates * (1 - rates), axis=1) / self.n_shots)
         return (-2.0) ** size * k_statistics(ones, self.n_shots) + (size == 1), errors
+
+
+def check_summary(name: str, summary: Summary, source: CumulantSource) -> None:
+    """Refuse a summary of another width or kind than the source's."""
+    if summary.has_counts != source.has_counts:
+        kinds = "bits", "counts"
+        raise InputError(
+            f"{name} is of {kinds[summary.has_counts]}, but the source gives "
+            f"{kinds[source.has_counts]}. Check that they are of the same experiment."
+        )
+    if summary.n_bits not in (0, source.n_bits):
+        raise InputError(f"{name} has {summary.n_bits} bits, but the source has {source.n_bits}.")
+
+
+@attrs.frozen(eq=False)
+class ShotSet:
+    """Shots or their summary, with the record of the run that drew them if there is one."""
+
+    shots: Spool | Summary
+    record: Record | None = None
+
+    @property
+    def condition(self) -> Condition:
+        """The `ones` and `given` that the record says the shots were post-selected for."""
+        return (self.record.ones, self.record.given) if self.record else NO_CONDITION
+
+
+def by_label(samples: Any) -> Mapping[Any, Any]:
+    """A dict of numbers is one set of counts, and any other dict is several sets."""
+    if isinstance(samples, Mapping) and not any(
+        isinstance(value, int | float | np.number) for value in samples.values()
+    ):
+        return samples
+    return {os.fspath(samples) if isinstance(samples, str | os.PathLike) else "shots": samples}
+
+
+def open_sets(
+    samples: list[tuple[Any, Any]], source: CumulantSource, seed: int, stack: contextlib.ExitStack
+) -> dict[str, ShotSet]:
+    """Each named set, by label. All widths and sizes are checked before any is read through."""
+    opened: dict[str, tuple[ShotStream | Summary, Record | None]] = {}
+    for name, shots in samples:
+        if (label := plain_label(name)) in opened:
+            raise InputError(f"Two sets are called {label!r}. Give each its own label.")
+        if isinstance(shots, Summary):
+            check_summary(label, shots, source)
+            opened[label] = shots, None
+            continue
+        try:
+            stream = open_shots(shots, source.n_bits, has_counts=source.has_counts)
+        except InputError as error:
+            if len(samples) > 1 and not isinstance(shots, str | os.PathLike):
+                error.add_note(f"The set is {label}.")
+            raise
+        opened[label] = stream, _record_of(shots, stream)
+    check_room([shots for shots, _ in opened.values() if isinstance(shots, ShotStream)])
+    return {
+        label: ShotSet(
+            shots if isinstance(shots, Summary) else stack.enter_context(Spool(shots, seed)), record
+        )
+        for label, (shots, record) in opened.items()
+    }
+
+
+def _record_of(shots: Any, stream: ShotStream) -> Record | None:
+    if isinstance(record := getattr(shots, "record", None), Record):
+        return record
+    if stream.path is None or (stored := stored_record(stream.path)) is None:
+        return None
+    # A record may have outlived the file that it was written for.
+    record, summary = stored
+    fits = isinstance(summary, dict) and summary.get("bytes") == stream.path.stat().st_size
+    return record if fits else None
+
+
+def plain_label(name: object) -> str:
+    """`name` as one line that any file can hold: what cannot be shown becomes U+FFFD."""
+    unprintable = ("Cc", "Cs", "Cn", "Zl", "Zp")
+    characters = ("\ufffd" if unicodedata.category(c) in unprintable else c for c in str(name))
+    return "".join(characters).strip() or "shots"

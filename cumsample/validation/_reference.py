@@ -12,6 +12,7 @@ from .._utils.arrays import Array, Floats, Indices
 from .._utils.subsets import all_subsets, descending, ending_at, rank, unrank
 from ..errors import LimitError
 from ..source import CumulantSource
+from ..statistics._all_subsets.slope import working_bytes
 from ..table import CumulantTable, cumulants, table_bytes
 
 MAX_COUNT_ORDER = 3
@@ -130,11 +131,6 @@ def strong_share(
     true = source.cumulants(subsets)
     kept = np.sort(np.argsort(-np.abs(true), kind="stable")[:most])
     return Share(subsets[kept], true[kept], 1, strongest=True)
-
-
-def working_bytes(n_bits: int, order: int) -> int:
-    """The memory that a slope takes beside the table."""
-    return 4 * 8 * sum(comb(n_bits, size) for size in range(order))
 
 
 def affordable_table(source: CumulantSource, order: int, max_entries: int) -> Table:

@@ -6,19 +6,11 @@ from math import comb
 import attrs
 import numpy as np
 
+from ...statistics import tolerances
+from ...statistics._estimators import NEGLIGIBLE, Estimate
+from .._results import SIGNIFICANCE, THRESHOLD, Chart, Panel, Result, Series, Status, judged
 from .agreement import Agreement
-from .charts import Chart, Panel, Series
-from .estimate import Estimate
-from .results import SIGNIFICANCE, THRESHOLD, Result, Status, judged
-from .slope import NEGLIGIBLE
 
-SLOPE_TOLERANCE = 0.05
-#: A share of the true cumulants' root mean square.
-MISFIT_TOLERANCE = 0.1
-#: At order 1, this much misfit in a rate or a mean count is close in any case.
-RATE_TOLERANCE = 0.005
-#: This much is close at a higher order whose true cumulants are all 0.
-ZERO_TOLERANCE = 0.001
 #: A slope or a relative misfit with an error above this says nothing.
 BLIND_ERROR = 0.2
 _CLOUD_POINTS = 1200
@@ -117,7 +109,7 @@ class OrderFindings:
         off = max(slope.value - 1, lowest - slope.value, 0)
         status = judged(
             significant=off > THRESHOLD * noise,
-            small=off <= SLOPE_TOLERANCE,
+            small=off <= max(tolerances.SLOPES.values()),
             blind=max(noise, flattening) > BLIND_ERROR,
         )
         if flattening > 0.01:
@@ -138,7 +130,9 @@ class OrderFindings:
         # Below the pull of a few shots, batches can agree only because an event is rare.
         grain = 8 * self._pull / self.n_shots / np.sqrt(count)
         relative = scale > NEGLIGIBLE
-        least = RATE_TOLERANCE if self.order == 1 else 0 if relative else ZERO_TOLERANCE
+        least = (
+            tolerances.RATE_MISFIT if self.order == 1 else 0 if relative else tolerances.ZERO_MISFIT
+        )
         # The noise is that of the misfit's square.
         noise = misfit.error * (misfit.error + 2 * misfit.value)
         blur = max(np.sqrt(max(noise, self._source_noise)), grain)
@@ -146,7 +140,7 @@ class OrderFindings:
         least_excess = max(grain, np.sqrt(2 * noise) * (self.source_shots is not None))
         status = judged(
             significant=fit.misfit_p_value < SIGNIFICANCE and excess > least_excess,
-            small=excess <= max(MISFIT_TOLERANCE * scale, least),
+            small=excess <= max(tolerances.MISFIT * scale, least),
             blind=relative and blur > max(BLIND_ERROR * scale, least),
         )
         note = self._where(count)

@@ -7,11 +7,11 @@ from math import comb
 
 import numpy as np
 
-from .._compiling.jit import compiled, inlined
-from .._compiling.simd import DOUBLE_LANES, lane_sum, load, store
-from .._utils import parallel
-from .._utils.arrays import Array, Floats, Indices
-from .._utils.subsets import binomials
+from ..._compiling.jit import compiled, inlined
+from ..._compiling.simd import DOUBLE_LANES, lane_sum, load, store
+from ..._utils import parallel
+from ..._utils.arrays import Array, Floats, Indices
+from ..._utils.subsets import binomials
 
 # Rows are read this many entries at a time, so a function ends in as many zeros.
 _WIDTH = DOUBLE_LANES

@@ -1,4 +1,4 @@
-"""Post-selected shots, which follow a conditional law and not the source's."""
+"""The conditional distribution that post-selected shots follow."""
 
 import contextlib
 
@@ -11,7 +11,7 @@ from .._utils.moments import members, walsh_hadamard
 from .._utils.subsets import checked_subsets
 from ..errors import LimitError
 from ..source import CumulantSource
-from .truth import equivalent_shots
+from ._reference import equivalent_shots
 
 _MAX_LISTED_BITS = 24
 # Each given bit doubles the cost of a moment.

@@ -1,14 +1,18 @@
-"""Cumulant estimates and their errors, from sample moments by mask (see `cumsample.moments`)."""
+"""Estimates from sample moments: cumulants, their standard errors, and slopes against the truth."""
 
-from math import prod
+from math import floor, inf, isfinite, isnan, log10, nan, prod
 
+import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._utils.arrays import Floats
 from .._utils.moments import submasks, walsh_hadamard
 from ..errors import InputError
 
 MAX_ORDER = 5
+#: Cumulants whose root mean square is below this are rounding errors, and have no slope.
+NEGLIGIBLE = 1e-12
 
 
 def _order_of(moments: Floats, n_shots: float) -> int:
@@ -65,3 +69,55 @@ def standard_errors(moments: Floats, n_shots: float) -> Floats:
     variance = (walsh_hadamard(moments) * influence**2).mean(axis=0)
     errors: Floats = np.sqrt(np.maximum(variance, 0) / n_shots)
     return errors
+
+
+@attrs.frozen
+class Estimate:
+    """A value and its standard error. Either is NaN where it is not defined."""
+
+    value: float = attrs.field(converter=float)
+    error: float = attrs.field(converter=float)
+
+    def __str__(self) -> str:
+        if not isfinite(self.value):
+            return "undefined" if isnan(self.value) else "infinite"
+        if not 1e-9 * max(abs(self.value), 1e-6) < self.error < inf:
+            return f"{self.value:z.6g}"
+        digits = max(0, 1 - floor(log10(self.error)))
+        if digits > 6 and 0 < abs(self.value) < 0.001:
+            shown = max(0, digits + floor(log10(abs(self.value))))
+            return f"{self.value:.{shown}e} ± {self.error:.1e}"
+        return f"{self.value:z.{digits}f} ± {self.error:.{digits}f}"
+
+
+UNDEFINED = Estimate(nan, nan)
+
+
+def slope(found: ArrayLike, true: ArrayLike, weights: ArrayLike | None = None) -> Floats:
+    """The slope through the origin of estimated against true cumulants.
+
+    It is 1 for exact shots, however few, and 0 for independent bits.
+
+    Parameters
+    ----------
+    found : array of shape (subsets,) or (subsets, batches)
+        The estimates.
+    true : array of shape (subsets,)
+        The true values.
+    weights : array of shape (subsets,), optional
+        The weight w of each subset. The default, w = `true`, is least squares.
+
+    Returns
+    -------
+    array of shape () or (batches,)
+        ⟨w, found⟩ / ⟨w, true⟩, or NaN where the true values are all zero.
+
+    Examples
+    --------
+    >>> from cumsample.statistics import slope
+    >>> float(slope([0.5, -1.0], [1.0, -2.0]))
+    0.5
+    """
+    by = np.asarray(true if weights is None else weights, np.float64)
+    norm = by @ np.asarray(true)
+    return np.asarray(by @ np.asarray(found) / (norm if norm > NEGLIGIBLE**2 * len(by) else nan))

@@ -8,10 +8,10 @@ import numpy as np
 from .._utils.arrays import Floats, Indices
 from ..errors import LimitError
 from ..record import Record
-from .battery import Battery
-from .cumulant_tests import OrderFindings
-from .results import Status
-from .truth import compared
+from ._battery import Battery
+from ._comparisons.cumulants import OrderFindings
+from ._reference import compared
+from ._results import Status
 
 #: Another reading fits much better if it leaves less than this share of the squared misfit.
 MUCH_BETTER = 0.25

@@ -1,22 +1,27 @@
-"""The total of a shot: its number of ones, or the sum of its counts."""
+"""Tests of a shot's total (its Hamming weight, or the sum of its counts): moments and tails."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import betainc
 
-from .._utils.arrays import Array, Floats, Indices
-from ..formats import open_shots
-from ..source import CumulantSource
-from .charts import Chart, Panel, Series
-from .estimate import Estimate
-from .histograms import Distribution, Histogram
-from .results import THRESHOLD, Result, judged
-from .truth import Table
+from ..._utils.arrays import Array, Floats, Indices
+from ...formats import open_shots
+from ...source import CumulantSource
+from ...statistics import tolerances
+from ...statistics._estimators import UNDEFINED, Estimate
+from .._reference import Table
+from .._results import SIGNIFICANCE, THRESHOLD, Chart, Panel, Result, Series, Status, judged
+from .histograms import UNTRUSTED, Distribution, Histogram
 
-#: Close is a mean within this share of the true spread, or a variance within it of the true one.
-TOLERANCE = 0.05
 _FEWEST_SHOTS = 100
+#: A tail is judged where the source gives it at most this chance...
+RARE = 0.02
+#: ...and where the source or the shots give it at least this.
+TOO_RARE = 1e-4
+# Nested tails give about this many separate chances of a false alarm.
+_LOOKS = 40
 
 
 def count_ones(shots: Any, n_bits: int | None = None) -> Indices:
@@ -59,7 +64,7 @@ def moment_tests(
         off, noise = abs(estimate.value - ideal), max(estimate.error, least) * slack + 2 / n
         status = judged(
             significant=n >= _FEWEST_SHOTS and off > THRESHOLD * noise,
-            small=off <= TOLERANCE * scale,
+            small=off <= scale * (tolerances.MEAN if what == "mean" else tolerances.VARIANCE),
             blind=n < _FEWEST_SHOTS or estimate.error > 0.2 * scale > 0,
         )
         return Result(label, f"{name} {what}", estimate, ideal, status)
@@ -110,3 +115,62 @@ def ones_chart(histogram: Histogram, counts: Mapping[str, Array]) -> Chart:
         ]
         caption = "Exact shots follow the black line to within their error bars."
     return Chart("ones", name.capitalize(), caption, panels)
+
+
+def unequal_shares(seen: Array, n_shots: float, true: Floats, n_true: Array | float) -> Floats:
+    """The one-sided chance of a count as far from `true`, which `n_true` shots have measured.
+
+    Given their sum, two Poisson counts split binomially. That holds however rare the event is.
+    """
+    behind = np.minimum(n_true, 1e4 * n_shots)
+    expected, ours = true * behind, n_shots / (n_shots + behind)
+    more = np.where(seen > 0, betainc(np.maximum(seen, 1e-9), expected + 1, ours), 1)
+    fewer = np.where(expected > 0, betainc(np.maximum(expected, 1e-9), seen + 1, 1 - ours), 1)
+    return np.asarray(np.minimum(more, fewer))
+
+
+def _tails(values: Array) -> Array:
+    """The sums from each total up, then those up to each total."""
+    upper = np.flip(np.flip(values, -1).cumsum(-1), -1)
+    return np.concatenate([upper, values.cumsum(-1)], axis=-1)
+
+
+def tail_tests(label: str, name: str, counts: Array, truth: Distribution) -> list[Result]:
+    """The shots' tail over the true one, where it is most surely off. There may be no tail."""
+    test = f"{name} tail"
+    if not truth.trusted:
+        return [Result(label, test, UNDEFINED, None, Status.UNDECIDED, UNTRUSTED)]
+    n_shots, seen, true = counts.sum(), _tails(counts), _tails(truth.probabilities).clip(0, 1)
+    places = np.flatnonzero((true <= RARE) & (np.maximum(true, seen / n_shots) >= TOO_RARE))
+    if not len(places):
+        return []
+    seen, true, behind = seen[places], true[places], np.full(len(places), truth.n_draws)
+    if truth.deviations is not None:
+        noise = np.mean(_tails(truth.deviations)[:, places] ** 2, axis=0)
+        behind = np.minimum(behind, (true + 1 / truth.n_draws) / np.maximum(noise, 1e-30))
+    chances = unequal_shares(seen, n_shots, true, behind)
+    # A few shots are no evidence here, however unusual.
+    sure = (chances < SIGNIFICANCE / _LOOKS) & (np.abs(seen - true * n_shots) > 3)
+    large = sure & (
+        (seen > tolerances.TAIL_FACTOR * true * n_shots)
+        | (tolerances.TAIL_FACTOR * seen < true * n_shots)
+    )
+    if sure.any():
+        at = np.argmin(np.where(large if large.any() else sure, chances, 1))
+    else:
+        usual = max(10 * TOO_RARE, 100 / n_shots)
+        at = np.argmin(np.abs(np.log(true / usual + 1e-30)) + 3 * (places >= len(counts)))
+    status = judged(
+        significant=bool(sure.any()),
+        small=not large.any(),
+        blind=bool(0 < true.max() * min(n_shots, truth.n_draws) < 20),
+    )
+    side, total = divmod(int(places[at]), len(counts))
+    note = (
+        f"{seen[at]:,.0f} shots have a total of {total} or {'less' if side else 'more'}, where "
+        f"{true[at] * n_shots:,.1f} are expected."
+    )
+    ratio = Estimate(np.inf, np.nan)
+    if expected := true[at] * n_shots:
+        ratio = Estimate(seen[at] / expected, np.sqrt(max(seen[at], 1)) / expected)
+    return [Result(label, test, ratio, 1, status, note)]

@@ -12,20 +12,19 @@ from .._utils.arguments import whole_number
 from ..errors import InputError
 from ..source import CumulantSource
 from ..statistics import MAX_ORDER
+from ..statistics._spool import Spool
 from ..table import checked_source
-from .advice import next_step
-from .battery import Battery, Settings
-from .conditional import conditional_source
-from .cumulant_tests import coefficient_chart, scatter_chart
-from .measuring import DEFAULT_SUBSETS, FEWEST_SHOTS
-from .ones import ones_chart
-from .report import Report
-from .results import Result, Status, Verdict, verdict
-from .sets import NO_CONDITION, Condition, ShotSet, by_label, open_sets
-from .spool import Spool
-from .suite import Suite
-from .summary import Summary
-from .truth import compared
+from ._advice import next_step
+from ._battery import Battery, Settings
+from ._comparisons.agreement import DEFAULT_SUBSETS, FEWEST_SHOTS
+from ._comparisons.cumulants import coefficient_chart, scatter_chart
+from ._comparisons.totals import ones_chart
+from ._post_selection import conditional_source
+from ._reference import compared
+from ._report.report import Report
+from ._results import Result, Status, Verdict, verdict
+from ._sets import NO_CONDITION, Condition, ShotSet, Summary, by_label, open_sets
+from ._suite import Suite
 
 logger = logging.getLogger("cumsample")
 

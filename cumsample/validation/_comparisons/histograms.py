@@ -1,4 +1,4 @@
-"""Counts of outcomes against their true distribution."""
+"""Distances between the frequencies of outcomes and their true distribution."""
 
 import math
 
@@ -6,13 +6,17 @@ import attrs
 import numpy as np
 from scipy.special import chdtrc, rel_entr
 
-from .._utils.arrays import Array, Bits, Floats, Indices
-from .estimate import UNDEFINED, Estimate
-from .results import SIGNIFICANCE, Result, Status, judged
+from ..._utils.arrays import Array, Bits, Floats, Indices
+from ..._utils.moments import all_patterns
+from ...errors import InputError, LimitError
+from ...sampler import Sampler
+from ...source import CumulantSource
+from ...statistics import tolerances
+from ...statistics._estimators import UNDEFINED, Estimate
+from ...table import checked_source
+from .._results import SIGNIFICANCE, Result, Status, judged
 
 RESAMPLES = 100
-#: A distance this small, once shot noise is taken out, counts as close.
-DISTANCE_TOLERANCE = 0.02
 #: Shot noise alone giving this distance makes the test blind.
 BLIND_DISTANCE = 0.1
 # A distance is skewed; this many standard deviations above its mean matches SIGNIFICANCE.
@@ -20,6 +24,7 @@ _THRESHOLD = 4.5
 UNTRUSTED = "The estimate of the true distribution cannot be trusted for this source."
 # Rarer outcomes are pooled, so that the G statistic follows its law.
 _FEWEST_EXPECTED = 10
+MAX_ENUMERATED_BITS = 20
 
 
 @attrs.frozen(eq=False)
@@ -129,7 +134,7 @@ def distance_test(label: str, name: str, counts: Array, truth: Distribution, see
     status = judged(
         # A few shots in rare bins are no evidence, however unusual.
         significant=distance > floor + _THRESHOLD * exact.std() + 3 / n_shots + truth.bias,
-        small=distance**2 - floor**2 <= DISTANCE_TOLERANCE**2,
+        small=distance**2 - floor**2 <= tolerances.DISTANCE**2,
         blind=floor + 3 / n_shots > BLIND_DISTANCE,
     )
     note = f"Noise alone gives {floor:.2g}."
@@ -169,8 +174,33 @@ def worst_site_test(label: str, counts: Indices, laws: Floats, seed: int) -> Res
     floor = found.ideal or 0
     status = judged(
         significant=bool(sure.any()),
-        small=distances[site] ** 2 - floor**2 <= DISTANCE_TOLERANCE**2,
+        small=distances[site] ** 2 - floor**2 <= tolerances.DISTANCE**2,
         blind=floor + 3 / n_shots > BLIND_DISTANCE,
     )
     note = f"At site {site}, the worst of {len(laws):,}. {found.note}"
     return attrs.evolve(found, status=status, note=note)
+
+
+def site_counts(shots: Bits) -> Indices:
+    """How often each site has each count, as sites × 256."""
+    places = shots + np.arange(0, shots.shape[1] << 8, 256)
+    return np.bincount(places.ravel(), minlength=shots.shape[1] << 8).reshape(-1, 256)
+
+
+def exact_distances(source: CumulantSource, sampler: Sampler) -> tuple[float, float]:
+    """The total variation distance and KL(sampler ‖ source), from `log_prob`: no shot noise."""
+    n_bits = checked_source(source).n_bits
+    if not isinstance(sampler, Sampler):
+        raise InputError(f"Expected a Sampler, not {type(sampler).__name__}. Shots go to validate.")
+    if sampler.n_bits != n_bits:
+        raise InputError(f"The sampler has {sampler.n_bits} bits, but the source has {n_bits}.")
+    if n_bits > (most := min(MAX_ENUMERATED_BITS, source.max_marginal_bits)):
+        raise LimitError(
+            f"Exact distances go through all 2^{n_bits} patterns, and this source allows {most} "
+            "bits at most. Test shots with `validate` instead."
+        )
+    drawn = np.exp(sampler.log_prob(all_patterns(n_bits)))
+    law = with_shot_noise(source.marginal(range(n_bits)), None, 0).probabilities
+    # Rounding in float32 must not make an impossible pattern possible.
+    drawn[(law == 0) & (drawn < 1e-7)] = 0
+    return total_variation(drawn, law), kullback_leibler(drawn, law)

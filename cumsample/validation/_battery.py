@@ -1,4 +1,4 @@
-"""The truth, prepared once, and what each set shows against it."""
+"""The battery of tests: the true values, prepared once, and each set's results against them."""
 
 import contextlib
 import functools
@@ -13,29 +13,24 @@ from ..domain import domain_of
 from ..errors import LimitError
 from ..source import CumulantSource
 from ..statistics import MAX_ORDER
+from ..statistics._all_subsets.slope import slope_over_table
+from ..statistics._estimators import UNDEFINED, Estimate
+from ..statistics._spool import Spool
 from ..table import CumulantTable
-from .agreement import Agreement
-from .count_tally import site_counts
-from .cumulant_tests import OrderFindings
-from .estimate import UNDEFINED, Estimate
-from .histograms import (
+from ._comparisons.agreement import FEWEST_SHOTS, Agreement, measure, summary_agreement
+from ._comparisons.constraints import conserved_test, parities_in, parity_test
+from ._comparisons.cumulants import OrderFindings
+from ._comparisons.histograms import (
     Distribution,
     Histogram,
     distance_test,
     divergence_test,
+    site_counts,
     with_shot_noise,
     worst_site_test,
 )
-from .measuring import FEWEST_SHOTS, measure, summary_agreement
-from .ones import moment_tests, true_moments
-from .results import THRESHOLD, Result, Status, judged
-from .slope import slope_over_table
-from .spool import Spool
-from .suite import Suite
-from .summary import Summary
-from .tails import tail_tests
-from .ties import conserved_test, parities_in, parity_test
-from .truth import (
+from ._comparisons.totals import moment_tests, tail_tests, true_moments
+from ._reference import (
     Share,
     affordable_table,
     choose_share,
@@ -43,6 +38,9 @@ from .truth import (
     equivalent_shots,
     strong_share,
 )
+from ._results import THRESHOLD, Result, Status, judged
+from ._sets import Summary
+from ._suite import Suite
 
 #: Up to this many bits, the frequency of every pattern is compared.
 MAX_PATTERN_BITS = 16

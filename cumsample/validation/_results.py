@@ -1,11 +1,15 @@
-"""The outcome of one test on one set of shots, and the verdict on a set."""
+"""What a report is made of: the result of each test, the verdict on each set, and the charts."""
 
 from collections.abc import Sequence
 from enum import StrEnum
+from typing import Literal
 
 import attrs
+import numpy as np
+from numpy.typing import ArrayLike
 
-from .estimate import Estimate
+from .._utils.arrays import Floats
+from ..statistics._estimators import Estimate
 
 #: A deviation counts when chance would give one as large less often than this.
 SIGNIFICANCE = 5e-4
@@ -94,3 +98,39 @@ def _listed(items: Sequence[str], most: int = 3) -> str:
     if len(items) > most + 1:
         items = [*items[:most], f"{len(items) - most} more"]
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _floats(values: ArrayLike) -> Floats:
+    return np.asarray(values, np.float64)
+
+
+@attrs.frozen(eq=False)
+class Series:
+    """Points of the set `label`, or of the truth. `legend` is added to the label in a legend."""
+
+    label: str
+    style: Literal["cloud", "line", "markers", "expected", "truth"]
+    x: Floats = attrs.field(converter=_floats)
+    y: Floats = attrs.field(converter=_floats)
+    error: Floats | None = attrs.field(default=None, converter=attrs.converters.optional(_floats))
+    legend: str = ""
+
+
+@attrs.frozen(eq=False)
+class Panel:
+    """One pair of axes."""
+
+    title: str
+    x_label: str
+    y_label: str
+    series: list[Series]
+
+
+@attrs.frozen(eq=False)
+class Chart:
+    """One figure. `name` is its key in `Report.figures`."""
+
+    name: str
+    title: str
+    caption: str
+    panels: list[Panel]

@@ -5,11 +5,10 @@ from typing import Any, ClassVar
 
 from .._utils.arrays import Floats
 from ..source import CumulantSource
-from .charts import Chart
-from .histograms import Distribution, Histogram
-from .results import Result
-from .spool import Spool
-from .ties import Parity
+from ..statistics._spool import Spool
+from ._comparisons.constraints import Parity
+from ._comparisons.histograms import Distribution, Histogram
+from ._results import Chart, Result
 
 
 class Suite:

@@ -1,22 +1,19 @@
-"""Ties among many bits at once, which no low order need show: parities and conserved sums."""
+"""Tests of what constrains many bits at once: parities and conserved sums."""
 
 from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
 
-from .._selection import Conserved
-from .._utils.arrays import Floats, Indices
-from .._utils.moments import members, walsh_hadamard
-from .estimate import Estimate
-from .results import SIGNIFICANCE, Result, judged
-from .spool import Spool
-from .tails import unequal_shares
+from ..._selection import Conserved
+from ..._utils.arrays import Floats, Indices
+from ..._utils.moments import members, walsh_hadamard
+from ...statistics import tolerances
+from ...statistics._estimators import Estimate
+from ...statistics._spool import Spool
+from .._results import SIGNIFICANCE, Result, judged
+from .totals import unequal_shares
 
-#: A parity whose share of odd shots is within this of the true one is close.
-PARITY_TOLERANCE = 0.02
-#: So is this share of shots that break something conserved.
-IMPOSSIBLE_TOLERANCE = 0.001
 _MOST_PARITIES = 64
 
 
@@ -64,7 +61,7 @@ def parity_test(
     at = int(np.argmax(np.abs(off) * sure) if sure.any() else np.argmin(chances))
     status = judged(
         significant=bool(sure.any()),
-        small=abs(off[at]) <= PARITY_TOLERANCE,
+        small=abs(off[at]) <= tolerances.PARITY,
         blind=min(n, source_shots or n) < 200,
     )
     bits = parities[at].bits.tolist()
@@ -87,7 +84,7 @@ def conserved_test(label: str, spool: Spool, laws: Sequence[Conserved]) -> Resul
         broken += int(wrong.any(axis=0).sum())
     share = broken / spool.n_shots
     status = judged(
-        significant=broken > 0, small=share <= IMPOSSIBLE_TOLERANCE, blind=spool.n_shots < 30
+        significant=broken > 0, small=share <= tolerances.IMPOSSIBLE, blind=spool.n_shots < 30
     )
     worst = f"{'Most often broken' if broken else 'Conserved'}: {laws[int(each.argmax())].name}."
     error = np.sqrt(share * (1 - share) / spool.n_shots)

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from .._utils import plugins
-from .._utils.files import PathLike, atomic_write
-from .._version import __version__
-from ..errors import InputError
-from .charts import Chart
-from .results import Result, Verdict, heading
+from ..._utils import plugins
+from ..._utils.files import PathLike, atomic_write
+from ..._version import __version__
+from ...errors import InputError
+from .._results import Chart, Result, Verdict, heading
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,0 +1,245 @@
+"""Estimating the cumulants of a set of shots, and measuring how they agree with the true ones."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ... import progress
+from ..._utils import parallel
+from ..._utils.arguments import whole_number
+from ..._utils.arrays import Array, Floats, Indices
+from ...errors import InputError
+from ...formats import open_shots
+from ...source import CumulantSource
+from ...statistics import MAX_ORDER, Tally, slope
+from ...statistics._all_subsets.slope import slope_over_table
+from ...statistics._estimators import NEGLIGIBLE, Estimate
+from ...statistics._spool import BATCHES, Spool
+from ...statistics._tally import CountTally
+from ...table import CumulantTable, checked_source, cumulants
+from .._reference import CountTable, Share, choose_share, compared
+from .._sets import Summary, check_summary
+from .histograms import RESAMPLES, Histogram
+
+# Errors are found on at most this many subsets.
+_BOOTSTRAP_SUBSETS = 1 << 15
+DEFAULT_SUBSETS = 20_000
+#: With fewer, a batch is too small for its k-statistics to mean anything.
+FEWEST_SHOTS = 10 * BATCHES
+
+
+@attrs.frozen(eq=False)
+class Agreement:
+    """Spin cumulants of some subsets, true and estimated, and how well they match."""
+
+    subsets: Indices = attrs.field(repr=False)
+    true: Floats = attrs.field(repr=False)
+    estimated: Floats = attrs.field(repr=False)
+    #: The standard error of each estimate.
+    errors: Floats = attrs.field(repr=False)
+    #: Of the line through the origin.
+    slope: Estimate
+    #: Of the line with an intercept.
+    fitted_slope: Estimate
+    intercept: Estimate
+    pearson: Estimate
+    spearman: Estimate
+    #: The root mean square of estimated less true, with the shot noise taken out.
+    misfit: Estimate
+    #: The chance that exact shots give a misfit as large.
+    misfit_p_value: float
+
+    @property
+    def pearson_ceiling(self) -> float:
+        """The Pearson coefficient that exact shots would reach through this much noise."""
+        signal = float(self.true.var())
+        if signal <= NEGLIGIBLE**2:
+            return np.nan
+        return float(np.sqrt(signal / (signal + np.mean(self.errors**2))))
+
+
+def agreement(share: Share, estimated: Floats, batches: Floats, seed: int) -> Agreement:
+    """Compare estimates with the truth. `batches` holds each batch's own estimates."""
+    true, estimated, batches = map(share.shown, (share.true, estimated, batches))
+    generator = np.random.default_rng([seed, 4])
+    values = _figures(true)(estimated)
+    some = np.sort(generator.permutation(len(true))[:_BOOTSTRAP_SUBSETS])
+    variances = _shot_variances(true[some], estimated[some], batches[:, some], generator)
+    if share.fraction < 1:
+        choice = _choice_variances(true[some], estimated[some], generator)
+        variances += choice * (1 - share.fraction) * len(some) / len(true)
+    origin, fitted, intercept, pearson, spearman = map(Estimate, values, np.sqrt(variances))
+    coefficients = origin, fitted, intercept, pearson, spearman
+    errors = batches.std(axis=0, ddof=1, dtype=np.float64) / np.sqrt(BATCHES)
+    misfit = _misfit(batches - true.astype(batches.dtype))
+    return Agreement(share.subsets, true, estimated, errors, *coefficients, *misfit)
+
+
+def _line(x: Floats, y: Floats, weights: Floats | None = None) -> tuple[float, float, float, float]:
+    """The slope through the origin; the least-squares slope and intercept; Pearson's r."""
+    share = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
+    mean_x, mean_y = share @ x, share @ y
+    dx, dy = x - mean_x, y - mean_y
+    xx, xy, yy = share @ dx**2, share @ (dx * dy), share @ dy**2
+    origin = float(slope(y, x, len(x) * share * x))
+    if xx <= NEGLIGIBLE**2:
+        return origin, np.nan, np.nan, np.nan
+    pearson = xy / np.sqrt(xx * yy) if yy > NEGLIGIBLE**2 else np.nan
+    return origin, xy / xx, mean_y - xy / xx * mean_x, pearson
+
+
+def _ranks(values: Floats) -> Floats:
+    """Ties share their mean rank, and rounding errors do not break them."""
+    _, places, counts = np.unique(
+        np.round(values / NEGLIGIBLE), return_inverse=True, return_counts=True
+    )
+    return np.asarray((np.cumsum(counts) - (counts - 1) / 2)[places])
+
+
+def _figures(true: Floats) -> Callable[[Floats], Floats]:
+    """The function that gives `_line` and Spearman's coefficient, against `true`."""
+    ranks = _ranks(true)
+    return lambda seen: np.array([*_line(true, seen), _line(ranks, _ranks(seen))[-1]])
+
+
+def _shot_variances(
+    true: Floats, estimated: Floats, batches: Array, generator: np.random.Generator
+) -> Floats:
+    """Bootstrap the batches. A resample is taken half each way, or its noise would bias r."""
+    figures, centred = _figures(true), batches - batches.mean(axis=0, dtype=np.float64)
+    draws = generator.multinomial(BATCHES - 1, np.full(BATCHES, 1 / BATCHES), RESAMPLES)
+    steps = (draw @ centred / (BATCHES - 1) / 2 for draw in draws)
+    changes = [figures(estimated + step) - figures(estimated - step) for step in steps]
+    return np.asarray(np.mean(np.square(changes), axis=0))
+
+
+def _choice_variances(true: Floats, estimated: Floats, generator: np.random.Generator) -> Floats:
+    """Bootstrap the subsets. One that misses every cumulant of note has no figures."""
+    ranks, count = (_ranks(true), _ranks(estimated)), len(true)
+    draws = (
+        np.bincount(generator.integers(count, size=count), minlength=count).astype(np.float64)
+        for _ in range(RESAMPLES)
+    )
+    figures = [[*_line(true, estimated, draw), _line(*ranks, draw)[-1]] for draw in draws]
+    return np.asarray(np.ma.masked_invalid(figures).var(axis=0).filled(np.nan))
+
+
+def _misfit(residuals: Array) -> tuple[Estimate, float]:
+    """Noise is independent between batches, so only a true misfit survives in their products."""
+    products = (residuals @ residuals.T).astype(np.float64) / residuals.shape[1]
+    np.fill_diagonal(products, 0)
+    pairs = BATCHES * (BATCHES - 1)
+    square = products.sum() / pairs
+    left_out = (products.sum() - 2 * products.sum(axis=0)) / (pairs - 2 * (BATCHES - 1))
+    error, value = np.sqrt((BATCHES - 1) * left_out.var()), np.sqrt(max(square, 0))
+    # Without a misfit, each batch's residuals are as likely with the opposite sign.
+    signs = 1.0 - 2 * (np.arange(1 << BATCHES - 1)[:, None] >> np.arange(BATCHES) & 1)
+    flipped = ((signs @ products) * signs).sum(axis=1)
+    return Estimate(value, np.sqrt(value**2 + error) - value), float(np.mean(flipped >= flipped[0]))
+
+
+def compare_cumulants(
+    source: CumulantSource,
+    shots: Any,
+    order: int,
+    *,
+    subsets: int | None = DEFAULT_SUBSETS,
+    seed: int = 0,
+    threads: int | None = None,
+) -> Agreement:
+    """The k-statistics of one order against the truth, on `subsets` random subsets (None: all).
+
+    `shots` is a `Summary`, or anything that `open_shots` takes.
+    """
+    n_bits = checked_source(source).n_bits
+    order = whole_number(order, "The order", 1, min(MAX_ORDER, compared(source).max_order))
+    subsets = None if subsets is None else whole_number(subsets, "The number of subsets", least=1)
+    seed = whole_number(seed, "The seed")
+    with parallel.using_threads(threads):
+        if isinstance(shots, Summary):
+            check_summary("The summary", shots, source)
+            if order > len(shots.moments):
+                raise InputError(f"The summary has no moments of order {order}. Lower the order.")
+            share = choose_share(compared(source), order, subsets, seed)
+            return summary_agreement(shots, share, source, seed)
+        with Spool(open_shots(shots, n_bits, has_counts=source.has_counts), seed) as spool:
+            if spool.n_shots < FEWEST_SHOTS:
+                raise InputError(f"{spool.n_shots} shots are too few: give {FEWEST_SHOTS} or more.")
+            share = choose_share(compared(source), order, subsets, seed)
+            return measure(spool, [share], [], seed)[0][0]
+
+
+def measure(
+    spool: Spool, shares: Sequence[Share], histograms: Sequence[Histogram], seed: int
+) -> tuple[list[Agreement], list[Indices]]:
+    """The agreement on each share, and the counts of each histogram."""
+    lists = [share.subsets for share in shares]
+    whole: Any = (
+        CountTally(spool.n_bits, lists) if spool.has_counts else Tally(spool.n_bits, 0, lists)
+    )
+    tallies = [whole.empty() for _ in range(BATCHES)]
+    counts = [np.zeros(0, np.int64) for _ in histograms]
+    with progress.progress_bar(spool.n_shots, "shots") as advance:
+        for index, bits in spool.batches():
+            if len(bits):
+                tallies[index].add(bits)
+                counts = [_sum(c, h.count(bits)) for c, h in zip(counts, histograms, strict=True)]
+            advance(len(bits))
+    for tally in tallies:
+        whole.merge(tally)
+
+    def compare(share: Share) -> Agreement:
+        batches = np.array([tally.cumulants(share.subsets) for tally in tallies])
+        return agreement(share, whole.cumulants(share.subsets), batches, seed)
+
+    # The highest order takes longest, so it starts first.
+    return list(parallel.ordered_map(compare, shares[::-1]))[::-1], counts
+
+
+def _sum(first: Indices, second: Indices) -> Indices:
+    """Of two histograms, which end at their largest totals where the outcomes are counts."""
+    shorter, longer = sorted((first, second), key=len)
+    longer[: len(shorter)] += shorter
+    return longer
+
+
+def summary_agreement(
+    summary: Summary, share: Share, source: CumulantSource, seed: int
+) -> Agreement:
+    """A summary has no batches, so they are simulated, with independent noise on each subset."""
+    variances = source.outcome_variances() if summary.has_counts else None
+    estimated, errors = summary.cumulants(share.subsets, variances)
+    noise: Array = np.random.default_rng([seed, 6]).standard_normal((BATCHES, len(errors)))
+    batches = estimated + (noise - noise.mean(axis=0)) * errors * np.sqrt(BATCHES)
+    return agreement(share, estimated, batches, seed)
+
+
+def full_slope(
+    source: CumulantSource,
+    shots: Any,
+    order: int,
+    *,
+    max_shots: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+) -> Estimate:
+    """⟨k, κ⟩ / ⟨κ, κ⟩ over all subsets of `order` bits: 1 for exact shots, without bias.
+
+    `shots` is anything that `open_shots` takes; with `max_shots`, a random share of them is used.
+    For several orders or sets of shots, pass a table as `source`, so that it is computed once.
+    A source of counts has slopes to order 3, of the counts' own cumulants.
+    """
+    n_bits = checked_source(source).n_bits
+    highest = compared(source).max_order if source.has_counts else min(MAX_ORDER, n_bits)
+    order = whole_number(order, "The order of a slope", 1, highest)
+    if max_shots is not None:
+        max_shots = whole_number(max_shots, "max_shots", least=1)
+    stream = open_shots(shots, n_bits, has_counts=source.has_counts)
+    with Spool(stream, whole_number(seed, "The seed")) as spool, parallel.using_threads(threads):
+        if source.has_counts:
+            return slope_over_table(CountTable(compared(source), order), spool, order, max_shots)
+        if not (isinstance(source, CumulantTable) and source.order >= order):
+            source = cumulants(source, order)
+        return slope_over_table(source, spool, order, max_shots)
