@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ._error_model.export import detector_error_model
-    from .source import EmpiricalSource
+    from ._source import EmpiricalSource
 
 __all__ = ["EmpiricalSource", "detector_error_model"]
 
@@ -12,7 +12,7 @@ __all__ = ["EmpiricalSource", "detector_error_model"]
 def __getattr__(name: str) -> object:
     """Help pages import this package, and must not wait for Numba."""
     if name == "EmpiricalSource":
-        from .source import EmpiricalSource
+        from ._source import EmpiricalSource
 
         return EmpiricalSource
     if name == "detector_error_model":

@@ -77,7 +77,7 @@ class ShotsAdapter(Adapter):
         return {arguments.save_dem: lambda model: dem_text(model).encode()}
 
     def load(self, arguments: argparse.Namespace) -> CumulantSource:
-        from .source import EmpiricalSource
+        from ._source import EmpiricalSource
 
         weights = _read_weights(arguments.weights) if arguments.weights else None
         own: dict[str, Any] = {"weights": weights, "observables": arguments.observables}

@@ -8,14 +8,14 @@ import attrs
 from cumsample import Domain, LimitError, Method, Model
 from cumsample.toolkit import Bits, Figure, checked_order, method_named, using_threads
 
+from ._bayesnet.fit import fit_model, tie_figures
+from ._bayesnet.table_search import require_table_memory
+from ._bayesnet.trials import Study
+from ._data.observables import unmarked_observables
+from ._data.shots import Shots
+from ._data.statistics import total_figures
 from ._error_model.fit import fit_faults
-from .figures import tie_figures, total_figures
-from .fit import fit_model
-from .observables import unmarked_observables
-from .shots import Shots
-from .source import EmpiricalSource
-from .table_search import require_table_memory
-from .trials import Study
+from ._source import EmpiricalSource
 
 # A fit compares every pair of bits several times.
 MAX_FITTED_BITS = 4096

@@ -6,8 +6,8 @@ from cumsample.toolkit import members
 from cumsample.validation import Distribution, Parity, Suite
 from cumsample.validation.toolkit import is_tie, with_shot_noise
 
-from .parities import exact_parities, mean_spins, strong_parities
-from .source import EmpiricalSource
+from ._bayesnet.parities import exact_parities, mean_spins, strong_parities
+from ._source import EmpiricalSource
 
 # The search for parities compares every pair of bits several times.
 _MAX_SEARCHED_BITS, _MOST_SEARCHED_SHOTS = 1024, 10_000

@@ -1,4 +1,4 @@
-"""A network that is saved as its parameters, which are far fewer than its probabilities."""
+"""One bit's probability given its window, as a few hundred numbers."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -7,10 +7,111 @@ import attrs
 import numpy as np
 
 from cumsample import InputError
-from cumsample.toolkit import MAX_WINDOW, Array, Network, using_threads
+from cumsample.toolkit import (
+    MAX_WINDOW,
+    Array,
+    Floats,
+    Floats32,
+    Indices,
+    Network,
+    Storable,
+    members,
+    using_threads,
+)
 
-from ..conditional import Conditional
-from ..flips import Flips
+from .._walsh import linear_images, series, transform
+from .regression import Flips, fit_flips, fit_logistic, probability
+
+# A parity with a smaller mean spin is close to a fair coin, which tells nothing about faults.
+_LEAST_BIAS = 0.2
+# The faults alone never make an outcome less likely than e^−12.
+_MAX_FAULT_LOG_ODDS = 12.0
+# No outcome is less likely than e^−30, which float64 tells from certainty.
+_MAX_LOG_ODDS = 30.0
+
+
+@attrs.frozen(eq=False)
+class Conditional:
+    """The log-odds of the last bit of `window`: those of a law of faults, plus logistic terms.
+
+    The faults act on syndromes. Syndrome d is the XOR of the window's digits in `syndromes[d]`,
+    and of digit d of `origin`, which makes it 0 in most shots. There may be none.
+    """
+
+    window: tuple[int, ...]
+    syndromes: Indices
+    origin: int
+    flips: Flips
+    terms: Indices
+    weights: Floats
+
+    def p_one(self) -> Floats:
+        """The probability of a 1 for each pattern of the parents."""
+        log_odds = series(self.terms, self.weights, len(self.window) - 1)
+        if len(self.syndromes):
+            codes = _syndrome_codes(self.syndromes, self.origin, len(self.window))
+            log_odds = log_odds + _fault_log_odds(self.flips, codes)
+        return probability(log_odds.clip(-_MAX_LOG_ODDS, _MAX_LOG_ODDS))
+
+    def chances(self) -> Floats:
+        """The probability of the last bit's value for each pattern of the whole window."""
+        p_one = self.p_one()
+        return np.concatenate([1 - p_one, p_one])
+
+
+def _syndrome_codes(syndromes: Indices, origin: int, width: int) -> Indices:
+    """The syndromes of each pattern of the window, as the digits of one number."""
+    digits = syndromes >> np.arange(width)[:, None] & 1
+    return linear_images((digits @ (1 << np.arange(len(syndromes)))).tolist(), origin)
+
+
+def _fault_log_odds(flips: Flips, codes: Indices) -> Floats:
+    zero, one = flips.law()[1][codes].reshape(2, -1)
+    log_odds: Floats = np.log(one / zero).clip(-_MAX_FAULT_LOG_ODDS, _MAX_FAULT_LOG_ODDS)
+    return log_odds
+
+
+def fit_conditional(
+    window: Sequence[int],
+    counts: Floats,
+    parities: Sequence[int],
+    strictness: float,
+    start: Conditional | None = None,
+    rate: float | None = None,
+) -> Conditional:
+    """Fit the `counts` of the window's patterns.
+
+    `parities` are masks that may serve as syndromes, the bit's own last. `start` is a fit of the
+    same window to some of the shots, whose syndromes are kept. `rate` is that of a rare bit.
+    """
+    syndromes, origin = (start.syndromes, start.origin) if start else _biased(parities, counts)
+    flips, offset = Flips(0, np.zeros(0, np.int64), np.zeros(0)), np.zeros(len(counts) // 2)
+    if len(syndromes):
+        codes = _syndrome_codes(syndromes, origin, len(window))
+        by_code = np.bincount(codes, counts).astype(np.float64)
+        flips = fit_flips(by_code, strictness, start.flips if start else None)
+        offset = _fault_log_odds(flips, codes)
+    terms, weights = fit_logistic(counts, offset, strictness, rate)
+    if not len(syndromes):
+        window, terms = _without_unused_parents(window, terms)
+    return Conditional(tuple(window), syndromes, origin, flips, terms, weights)
+
+
+def _biased(parities: Sequence[int], counts: Floats) -> tuple[Indices, int]:
+    """The parities that are far from fair, if the last is, and the usual value of each."""
+    masks = np.array(parities, np.int64)
+    means = transform(counts)[masks] / counts.sum()
+    biased = abs(means) >= _LEAST_BIAS
+    if biased.sum() < 2 or not biased[-1]:
+        return masks[:0], 0
+    return masks[biased], sum(1 << int(digit) for digit in np.flatnonzero(means[biased] < 0))
+
+
+def _without_unused_parents(window: Sequence[int], terms: Indices) -> tuple[list[int], Indices]:
+    used = np.array(members(int(np.bitwise_or.reduce(terms))), np.int64)
+    narrowed = (terms[:, None] >> used & 1) @ (1 << np.arange(len(used)))
+    return [*(window[digit] for digit in used), window[-1]], narrowed
+
 
 # Each is the steps' arrays end to end, and has a row of lengths in the array "lengths".
 _STORED = {
@@ -76,3 +177,77 @@ def _restored(
         raise ValueError("a window is too wide")
     flips = Flips(len(syndromes), faults, rates)
     return Conditional(tuple(window.tolist()), syndromes, int(origin[0]), flips, *logistic)
+
+
+#: Of a network's own log-odds, and of each shift.
+MAX_LOG_ODDS = 30.0
+
+
+def log_odds_of(p_one: Floats) -> Floats:
+    """The inverse of the logistic function."""
+    with np.errstate(divide="ignore"):
+        log_odds: Floats = np.log(p_one) - np.log1p(-p_one)
+    return log_odds.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS)
+
+
+@attrs.frozen(eq=False, slots=False)
+class CountedNetwork(Storable):
+    """Step n has `slopes[n]` times the log-odds of `network`, plus a shift from each counter.
+
+    Row e of `entries` is a step and a counter, in order of the steps. The step's log-odds gain
+    `shifts[e, count]`, and then its bit is added to that count. A count stops at the last column.
+    """
+
+    kind: ClassVar[str] = "counted-network"
+
+    network: FittedNetwork
+    slopes: Floats
+    entries: Indices
+    shifts: Floats32
+
+    def __attrs_post_init__(self) -> None:
+        # Kernels index with these arrays unchecked.
+        entries, shifts = self.entries, self.shifts
+        if not (
+            self.slopes.shape == (self.n_bits,)
+            and entries.shape == (len(shifts), 2)
+            and shifts.ndim == 2
+            and shifts.size
+            and ((entries >= 0) & (entries < [self.n_bits, len(entries)])).all()
+            and (np.diff(entries[:, 0]) >= 0).all()
+            and np.isfinite(shifts.sum() + self.slopes.sum())
+        ):
+            raise InputError("The saved model is not a valid one. Fit again.")
+
+    @property
+    def n_bits(self) -> int:  # type: ignore[override]
+        """The width of a shot."""
+        return self.network.n_bits
+
+    @property
+    def n_counters(self) -> int:
+        """The number of running counts."""
+        return int(self.entries[:, 1].max()) + 1
+
+    @property
+    def starts(self) -> Indices:
+        """Where each step's entries start, and the last one's end."""
+        return np.searchsorted(self.entries[:, 0], np.arange(self.n_bits + 1))
+
+    def log_odds(self) -> Floats:
+        """For each step and pattern of its parents, before the shifts."""
+        slopes = np.repeat(self.slopes, np.diff(self.network.offsets))
+        return (slopes * log_odds_of(self.network.p_one)).clip(-MAX_LOG_ODDS, MAX_LOG_ODDS)
+
+    def to_store(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        own: dict[str, Array] = {
+            "slopes": self.slopes,
+            "entries": self.entries,
+            "shifts": self.shifts,
+        }
+        return {}, self.network.to_store()[1] | own
+
+    @classmethod
+    def from_store(cls, settings: Mapping[str, Any], arrays: Mapping[str, Array]) -> Self:
+        own = (np.array(arrays.get(name, ())) for name in ("slopes", "entries", "shifts"))
+        return cls(FittedNetwork.from_store(settings, arrays), *own)

@@ -7,7 +7,7 @@ import numpy as np
 from cumsample import CumulantSource, InputError, Model, Sampler
 from cumsample.toolkit import members, require_extra
 
-from .graph import EXTRA
+from .matching import EXTRA
 from .model import NONE, FaultModel
 
 

@@ -7,16 +7,14 @@ import attrs
 from cumsample import InputError, Model
 from cumsample.toolkit import Flags, require_extra
 
-from ..shots import Rows, Shots
-from .flags import with_flags
-from .graph import EXTRA, Decoder, as_edges, edge_rates, unmatchable_share
+from .._data.shots import Rows, Shots
 from .logical import LogicalErrors, with_flip_rates
+from .matching import EXTRA, Decoder, as_edges, edge_rates, unmatchable_share, with_flags
 from .model import MAX_DETECTORS_A_FAULT, FaultModel
-from .rates import Found
+from .moments import Found, Moments
 from .scale import fit_scale
 from .search import LENIENT, STRICT, Survey
 from .sectors import annexed
-from .sums import Moments
 
 MAX_EVENT_RATE = 0.45
 _MAX_UNMATCHABLE = 0.1

@@ -9,9 +9,9 @@ from scipy.sparse.linalg import lsqr
 
 from cumsample.toolkit import Bits, Flags, Floats, shot_uniforms
 
-from ..shots import Rows
+from .._data.shots import Rows
 from .cpu import FaultKernel
-from .graph import Decoder, digits_of
+from .matching import Decoder, digits_of
 from .model import NONE, FaultModel
 from .scale import Scale
 

@@ -8,7 +8,7 @@ import numpy as np
 from cumsample import CumulantSource, Method, Model
 from cumsample.toolkit import Kernel
 
-from ..source import EmpiricalSource
+from .._source import EmpiricalSource
 from .model import FaultModel
 
 _SECONDS_PER_FAULT, _SECONDS_PER_BIT = 6e-9, 2e-10

@@ -10,7 +10,7 @@ from scipy.special import pdtr
 from cumsample import InputError
 from cumsample.toolkit import Array, Floats, Indices, Storable
 
-from ..observables import MAX_OBSERVABLES
+from .._data.observables import MAX_OBSERVABLES
 
 MAX_DETECTORS_A_FAULT = 4
 #: Pads a list of detectors, and stands for the boundary.

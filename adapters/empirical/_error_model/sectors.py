@@ -10,8 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from cumsample.toolkit import Flags, Floats, Indices
 
 from .model import NONE
-from .rates import Found
-from .sums import keys_of, sets_of, sizes_of
+from .moments import Found, keys_of, sets_of, sizes_of
 
 # The ways to cut four detectors in two. With padding, they are the ways to cut three.
 _CUTS = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [1, 2, 0, 3]])

@@ -7,8 +7,8 @@ from cumsample.backends.numba.toolkit import shots_per_call
 from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Indices, Kernel
 from cumsample.toolkit.jit import compiled
 
+from .._bayesnet.network import CountedNetwork
 from . import reference
-from .model import CountedNetwork
 
 _BLOCK = 128
 

@@ -8,8 +8,8 @@ import numpy as np
 from cumsample import CumulantSource, Model
 from cumsample.toolkit import Kernel, Offer, Window
 
-from ..source import EmpiricalSource
-from .model import CountedNetwork
+from .._bayesnet.network import CountedNetwork
+from .._source import EmpiricalSource
 
 
 class RunningCount(Window):

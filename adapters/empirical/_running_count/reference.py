@@ -8,7 +8,7 @@ from cumsample import Model
 from cumsample.backends.numpy.toolkit import Chain, ChainKernel
 from cumsample.toolkit import Floats, Kernel
 
-from .model import MAX_LOG_ODDS, CountedNetwork
+from .._bayesnet.network import MAX_LOG_ODDS, CountedNetwork
 
 
 def make_kernel(model: Model) -> Kernel:

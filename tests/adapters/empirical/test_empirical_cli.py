@@ -58,5 +58,5 @@ def test_bad_input_exits_2(capsys, options, message):
 
 
 def test_help_needs_no_numba():
-    code = "import sys, cumsample.adapters.empirical.cli; sys.exit('numba' in sys.modules)"
+    code = "import sys, cumsample.adapters.empirical._cli; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -6,11 +6,11 @@ from device_cases import bursts, coins, fault_law, markov_chain, sycamore
 
 from cumsample import InputError, Model, Sampler, store
 from cumsample.adapters.empirical import EmpiricalSource, detector_error_model
+from cumsample.adapters.empirical._data.observables import unmarked_observables
+from cumsample.adapters.empirical._data.shots import Rows
 from cumsample.adapters.empirical._error_model.logical import with_flip_rates
 from cumsample.adapters.empirical._error_model.model import FaultModel
 from cumsample.adapters.empirical._error_model.sectors import _with_domains_turned
-from cumsample.adapters.empirical.observables import unmarked_observables
-from cumsample.adapters.empirical.shots import Rows
 from cumsample.cli.main import main
 from cumsample.formats import read_shots, write_shots
 from support import data_file

@@ -6,7 +6,7 @@ from device_cases import broken_share, bursts, coins, with_fixed_ones, with_pari
 
 from cumsample import Sampler
 from cumsample.adapters.empirical import EmpiricalSource
-from cumsample.adapters.empirical.rare import rare_rates
+from cumsample.adapters.empirical._bayesnet.shrinkage import rare_rates
 from cumsample.domain import domain_of
 from cumsample.testing import all_patterns
 

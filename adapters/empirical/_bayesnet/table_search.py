@@ -10,7 +10,7 @@ from cumsample import Model, Sampler
 from cumsample.statistics import MAX_ORDER, Tally
 from cumsample.toolkit import DEFAULT_FLOOR, METHODS, Indices, require_memory
 
-from .shots import Rows, Shots, tally_of
+from .._data.shots import Rows, Shots, tally_of
 from .shrinkage import Estimates, chance_threshold
 from .trials import Study, Trial, likeliest
 

@@ -119,8 +119,10 @@ def test_a_constant_bit_in_very_many_shots_stays_possible():
 
 
 def test_an_order_too_slow_to_try_is_judged_by_a_stand_in(monkeypatch):
-    monkeypatch.setattr("cumsample.adapters.empirical.table_search._MAX_TRIED_ENTRIES", 300)
-    monkeypatch.setattr("cumsample.adapters.empirical.audit._SECONDS", 0)
+    monkeypatch.setattr(
+        "cumsample.adapters.empirical._bayesnet.table_search._MAX_TRIED_ENTRIES", 300
+    )
+    monkeypatch.setattr("cumsample.adapters.empirical._bayesnet.fit._SECONDS", 0)
     model = EmpiricalSource(markov_chain(2000, 12)).model("double-elision", 5)
     assert "mean_ones" not in model.details
     assert (model.method, model.payload.order) == ("double-elision", 5)

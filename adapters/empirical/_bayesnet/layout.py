@@ -18,10 +18,10 @@ from cumsample.toolkit import (
     members,
 )
 
+from .._data.shots import Rows, tally_of
+from .._walsh import largest
 from .parities import parity_columns
-from .shots import Rows, tally_of
 from .shrinkage import Estimates, chance_threshold
-from .walsh import largest
 
 # A pair counts as tied from two standard errors on.
 _PAIR_THRESHOLD = 4

@@ -4,11 +4,15 @@ from device_cases import coins, fault_law, markov_chain, with_parity
 from scipy.optimize import minimize
 
 from cumsample._utils.moments import members, walsh_hadamard
-from cumsample.adapters.empirical.flips import Flips, fit_flips
-from cumsample.adapters.empirical.logistic import fit_logistic, probability
-from cumsample.adapters.empirical.parities import exact_parities, strong_parities
-from cumsample.adapters.empirical.shrinkage import Estimates
-from cumsample.adapters.empirical.walsh import series, transform
+from cumsample.adapters.empirical._bayesnet.parities import exact_parities, strong_parities
+from cumsample.adapters.empirical._bayesnet.regression import (
+    Flips,
+    fit_flips,
+    fit_logistic,
+    probability,
+)
+from cumsample.adapters.empirical._bayesnet.shrinkage import Estimates
+from cumsample.adapters.empirical._walsh import series, transform
 from cumsample.statistics import Tally
 
 FAULTS = {1 << bit: 0.03 for bit in range(8)} | {3 << bit: 0.05 for bit in range(7)} | {0xA5: 0.02}

@@ -11,7 +11,8 @@ from hypothesis.extra import numpy as arrays
 import cumsample
 from cumsample import CumsampleError, InputError, LimitError, Sampler
 from cumsample._utils.subsets import all_subsets
-from cumsample.adapters.empirical import EmpiricalSource, shots
+from cumsample.adapters.empirical import EmpiricalSource
+from cumsample.adapters.empirical._data import shots
 from cumsample.formats import ShotStream, write_shots
 from cumsample.testing import SourceSuite, TabulatedSource, all_patterns
 

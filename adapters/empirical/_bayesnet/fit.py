@@ -1,22 +1,38 @@
 """Fitting a model: search on one part of the shots, judge on another, then refit to them all."""
 
 from collections.abc import Sequence
+from math import comb
 from typing import Any
 
 import attrs
 import numpy as np
 
-from cumsample import Model
-from cumsample.toolkit import METHODS, Bits, Figure, tolerances
+from cumsample import Model, Sampler
+from cumsample.statistics import Tally
+from cumsample.toolkit import (
+    MAX_TRIPLES,
+    METHODS,
+    Bits,
+    Figure,
+    members,
+    seconds_per_shot,
+    tolerances,
+    unrank,
+)
 
-from ._running_count.search import counted_trials
-from .audit import audit, drawn_from
-from .exact_search import exact_trial
-from .figures import parity_figures, tie_figures
-from .shots import MIN_SHOTS_TO_SPLIT
-from .table_search import TableSearch, is_quick
+from .._data.shots import MIN_SHOTS_TO_SPLIT, Shots, tally_of
+from .._data.statistics import (
+    fraction_statistic,
+    listed_bits,
+    total_figures,
+    worst,
+)
+from .counters import counted_trials
+from .parities import mean_spins
+from .shrinkage import Estimates, chance_threshold
+from .table_search import JUDGING_BACKEND, TableSearch, is_quick
 from .trials import Study, Trial, likeliest, near_best
-from .window_search import WindowTrial, window_trials
+from .window_search import WindowTrial, exact_trial, window_trials
 
 MAX_AUTO_EXACT_BITS = 16
 # Tuning the cavity filter wins back less than this share of a window's gain over independent bits.
@@ -151,3 +167,65 @@ def _figures(study: Study, chosen: Trial, trials: Sequence[Trial]) -> dict[str, 
             for t in trials
         ],
     }
+
+
+# The tolerance on how often a parity is broken, if the device never breaks it and if it does.
+_EXACT_TOLERANCE, _NOISY_TOLERANCE = 0.005, 0.03
+
+
+def parity_figures(study: Study, drawn: Bits) -> dict[int, Figure]:
+    """How often each of the parities that the shots keep is broken."""
+    if not (parities := study.kept_parities):
+        return {}
+    wanted, sizes = study.kept_parity_means, (len(drawn), study.held.n_effective)
+    in_shots = (1 - abs(wanted)) / 2
+    in_model = (1 - np.sign(wanted) * mean_spins(drawn, parities)) / 2
+    # The model leaves room for what so few shots could not have shown.
+    tolerances = np.where(in_shots > 0, _NOISY_TOLERANCE, _EXACT_TOLERANCE) + 3 / sizes[1]
+    name = "share of shots that break the parity of "
+    return {
+        parity: fraction_statistic(
+            name + listed_bits(members(parity)), in_model[k], in_shots[k], tolerances[k], sizes
+        )
+        for k, parity in enumerate(parities)
+    }
+
+
+def tie_figures(study: Study, drawn: Bits) -> list[Figure]:
+    """The figures of the whole shot's total, of the worst group's, and of the worst parity."""
+    whole, *groups = (
+        total_figures(histogram, drawn, bits)
+        for bits, histogram in zip(study.groups, study.histograms, strict=True)
+    )
+    others = worst([figure for figures in groups for figure in figures])
+    return whole + others + worst(list(parity_figures(study, drawn).values()))
+
+
+_SECONDS = 2.0
+_MIN_DRAWN, _MAX_DRAWN = 1000, 50_000
+
+
+def drawn_from(model: Model) -> Bits | None:
+    """As many shots as are quickly drawn; None if those are too few to tell anything."""
+    count = int(min(_MAX_DRAWN, _SECONDS / seconds_per_shot(model)))
+    if count < _MIN_DRAWN:
+        return None
+    # Unlike `sample`, `batches` does not warn, and these shots are not the user's.
+    batches = Sampler(model, backend=JUDGING_BACKEND).batches(count, seed=0)
+    return np.concatenate([batch.bits for batch in batches])
+
+
+def audit(shots: Shots, drawn: Bits) -> dict[str, Any]:
+    """The mean number of ones in both, and the slopes of the shots' significant cumulants."""
+    order = min(shots.n_bits, 3 if comb(shots.n_bits, 3) <= MAX_TRIPLES else 2)
+    device = tally_of(shots, Tally(shots.n_bits, order))
+    ones = {"shots": float(shots.rates.sum()), "model": float(drawn.mean() * shots.n_bits)}
+    figures: dict[str, Any] = {"mean_ones": ones}
+    thresholds = [max(25, 2 * chance_threshold(shots.n_bits, size)) for size in (2, 3)]
+    for size, kept in enumerate(Estimates(device, thresholds).orders, start=2):
+        if len(kept.places):
+            subsets = unrank(kept.places, shots.n_bits, size)
+            found = Tally(shots.n_bits, 0, [subsets]).add(drawn).cumulants(subsets)
+            name = "pair_slope" if size == 2 else "triple_slope"
+            figures[name] = float(found @ kept.values / (kept.values @ kept.values))
+    return figures

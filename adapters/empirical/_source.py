@@ -11,8 +11,8 @@ from cumsample.formats import open_shots
 from cumsample.statistics import MAX_ORDER, Tally, pack
 from cumsample.toolkit import MAX_EXACT_BITS, Array, Floats, checked_subsets, whole_number
 
-from .observables import with_observables
-from .shots import Shots, tally_of
+from ._data.observables import with_observables
+from ._data.shots import Shots, tally_of
 
 
 class EmpiricalSource(CumulantSource):

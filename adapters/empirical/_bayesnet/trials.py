@@ -7,16 +7,16 @@ from typing import Any, TypeVar
 
 import attrs
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from cumsample import Model
 from cumsample.statistics import Tally
 from cumsample.toolkit import Floats, Indices
 
-from .groups import fixed_groups
+from .._data.shots import MIN_SHOTS_TO_SPLIT, SET_ASIDE_SHARE, Rows, Shots, tally_of
 from .layout import bit_orders
 from .parities import decoded, exact_parities, loose_parities, mean_spins, strong_parities
-from .rare import rare_rates
-from .shots import MIN_SHOTS_TO_SPLIT, SET_ASIDE_SHARE, Shots, tally_of
+from .shrinkage import rare_rates
 
 # Log-likelihoods tie if they differ by less than two standard errors, or by less than both of
 # these shares: of the better one, and of its gain over independent bits.
@@ -147,3 +147,32 @@ def near_best(study: Study, trials: Sequence[Candidate]) -> list[Candidate]:
     return [
         t for t, (lead, error) in zip(trials, leads, strict=True) if lead <= max(margin, 2 * error)
     ]
+
+
+_LEAST_TIE, _SIGMAS = 0.1, 5
+_LEAST_BITS, _MOST_GROUPS = 4, 64
+# The most variance that a group's total may have, over that of independent bits.
+_MOST_VARIANCE = 0.5
+
+
+def fixed_groups(rows: Rows) -> list[list[int]]:
+    """Given all other bits, any two of such a group are strongly opposed."""
+    n_bits = rows.bits.shape[1]
+    if n_bits <= _LEAST_BITS or rows.n_effective < 2 * n_bits:
+        return []
+    tally = tally_of([rows], Tally(n_bits, 2))
+    means, covariance = tally.moments(1), np.eye(n_bits)
+    high, low = np.tril_indices(n_bits, -1)
+    covariance[high, low] = covariance[low, high] = tally.moments(2)
+    covariance -= np.outer(means, means)
+    precision = np.linalg.inv(covariance + np.diag(1e-3 * covariance.diagonal() + 1e-9))
+    scales = np.sqrt(precision.diagonal())
+    least = max(_LEAST_TIE, _SIGMAS / np.sqrt(rows.n_effective - n_bits))
+    labels = connected_components(precision > least * np.outer(scales, scales))[1]
+    sizes, groups = np.bincount(labels), []
+    for label in np.flatnonzero((sizes >= _LEAST_BITS) & (sizes < n_bits)):
+        bits = np.flatnonzero(labels == label)
+        block = covariance[np.ix_(bits, bits)]
+        if block.sum() < _MOST_VARIANCE * block.trace():
+            groups.append(bits.tolist())
+    return sorted(groups, key=len, reverse=True)[:_MOST_GROUPS]
