@@ -91,17 +91,17 @@ class ShotsAdapter(Adapter):
             return []
         judged, score = details["n_set_aside"], details["log_likelihood"]
         where = f"on {judged:,} held-out shots" if judged else "on the fitted shots"
-        if stand_in := details["settings"].get("judged_by"):
-            where += f", with {stand_in} standing in"
-        figure = "-inf" if score is None else f"{score:.2f} ± {details['log_likelihood_error']:.2f}"
+        if proxy := details["settings"].get("judged_by"):
+            where += f", judged by {proxy}"
+        value = "-inf" if score is None else f"{score:.2f} ± {details['log_likelihood_error']:.2f}"
         lines = [
             f"Fitted {details['n_shots']:,} shots of {model.n_bits} bits. Log-likelihood a shot "
-            f"{where}: {figure} (independent bits: {details['independent_log_likelihood']:.2f})."
+            f"{where}: {value} (independent bits: {details['independent_log_likelihood']:.2f})."
         ]
         if ones := details.get("mean_ones"):
             slope = details.get("pair_slope")
             lines.append(
-                f"Ones a shot: {ones['model']:.2f} in the model, {ones['shots']:.2f} in the shots."
+                f"Mean Hamming weight: {ones['model']:.2f} in the model, {ones['shots']:.2f} in the shots."
                 + (
                     ""
                     if slope is None

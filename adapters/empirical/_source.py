@@ -77,8 +77,8 @@ class EmpiricalSource(CumulantSource):
 
     def total_moments(self) -> tuple[float, float]:
         histogram = self.shots.histograms([range(self.n_bits)])[0]
-        totals, shares = np.arange(len(histogram)), histogram / histogram.sum()
-        return float(shares @ totals), float(shares @ (totals - shares @ totals) ** 2)
+        totals, fractions = np.arange(len(histogram)), histogram / histogram.sum()
+        return float(fractions @ totals), float(fractions @ (totals - fractions @ totals) ** 2)
 
     def fill_table(self, arrays: Sequence[Array]) -> None:
         tally = self._tally(len(arrays))

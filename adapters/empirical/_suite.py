@@ -15,7 +15,7 @@ _MOST_PARITIES = 256
 
 
 class ShotsSuite(Suite):
-    """The law of the number of ones, with its tails, and the ties that no low order shows."""
+    """The distribution of the Hamming weight, and the parities that no low order shows."""
 
     source_type = EmpiricalSource
 
@@ -45,6 +45,6 @@ class ShotsSuite(Suite):
         means /= weight
         spins = source.moments(np.arange(source.n_bits)[:, None])
         excess = np.abs(means - [spins[members(mask)].prod() for mask in masks])
-        ties = np.flatnonzero(is_tie(excess, source.n_shots))
-        strongest = ties[np.argsort(-excess[ties], kind="stable")[:_MOST_PARITIES]].tolist()
+        wide = np.flatnonzero(is_tie(excess, source.n_shots))
+        strongest = wide[np.argsort(-excess[wide], kind="stable")[:_MOST_PARITIES]].tolist()
         return [Parity(np.array(members(masks[at])), (1 - means[at]) / 2) for at in strongest]

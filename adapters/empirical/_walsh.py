@@ -46,7 +46,7 @@ def linear_images(images: Sequence[int], origin: int = 0) -> Indices:
 
 @functools.cache
 def search_costs(n_digits: int) -> Floats:
-    """For each mask, about the largest χ² that chance gives among the masks of its size."""
+    """For each mask, about the largest χ² that noise gives among the masks of its size."""
     by_size = np.array([2 + 2 * log(comb(n_digits, size)) for size in range(n_digits + 1)])
     return by_size[np.bitwise_count(np.arange(1 << n_digits))]
 

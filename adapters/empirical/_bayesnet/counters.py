@@ -19,8 +19,8 @@ from .window_search import WindowTrial
 # A weak prior, under which a step is as the window left it.
 _RIDGE = 0.1
 _MAX_NEWTON_STEPS = 40
-# In this share of the shots, those with the highest counts, a count acts with a weight of its own.
-_BURST_SHARE = 0.02
+# In this fraction of the shots, those with the highest counts, a count acts with a weight of its own.
+_BURST_FRACTION = 0.02
 _SPARE_STATES = 16
 
 
@@ -34,7 +34,7 @@ class Counter:
 
 @attrs.frozen(eq=False)
 class Shifts:
-    """The fields of a `CountedNetwork`, and the log-probability of each shot set aside."""
+    """The fields of a `CountedNetwork`, and the log-probability of each held-out shot."""
 
     slopes: Floats
     entries: Array
@@ -43,14 +43,14 @@ class Shifts:
 
 
 def _ideal_shifts(rows: Rows, bits: Sequence[int]) -> Floats:
-    """Bits × counts: the shifts that would give independent bits the shots' law of their total.
+    """Bits × counts: the shifts that give independent bits the shots' distribution of weight.
 
     Each is the log-ratio of how well the shot can still end after a 1 and after a 0.
     """
     masses = rows.masses * (rows.n_effective / rows.masses.sum())
     rates = (np.array([masses @ rows.columns[bit] for bit in bits]) + 0.1) / (masses.sum() + 0.2)
     steps = np.log([1 - rates, rates]).T
-    totals = np.bincount(rows.ones(bits), masses, len(bits) + 1)
+    totals = np.bincount(rows.hamming_weights(bits), masses, len(bits) + 1)
     # Beside a total that was seen, one that was not is about half a shot away.
     totals += gaussian_filter1d(totals.clip(max=0.5), 2.0) + 0.05 / len(totals)
     independent = np.append(0, np.full(len(bits), -np.inf))
@@ -68,12 +68,12 @@ def _features(ideal: Floats | None, counts: Array, n_states: int) -> Floats:
     states = np.arange(n_states)
     if ideal is None:
         return 1.0 - 2 * (states[None] & 1)
-    shares = np.bincount(counts, minlength=n_states) / len(counts)
-    high = min(int(np.searchsorted(shares.cumsum(), 1 - _BURST_SHARE)), n_states - 1)
+    fractions = np.bincount(counts, minlength=n_states) / len(counts)
+    high = min(int(np.searchsorted(fractions.cumsum(), 1 - _BURST_FRACTION)), n_states - 1)
     # Beyond the counts seen, nothing is known that should change the shift.
     states = states.clip(counts.min(), counts.max())
-    shape, mean = ideal[states], shares @ states
-    line = (states.clip(max=high) - mean) / np.sqrt(shares @ (states - mean) ** 2 + 1)
+    shape, mean = ideal[states], fractions @ states
+    line = (states.clip(max=high) - mean) / np.sqrt(fractions @ (states - mean) ** 2 + 1)
     return np.array([shape, (shape - shape[high]) * (states > high), line])
 
 
@@ -81,28 +81,28 @@ def _regress(features: Floats, offset: Floats, bits: Floats, masses: Floats) -> 
     """The weights of greatest likelihood, by Newton's method."""
 
     def value(weights: Floats) -> tuple[float, Floats]:
-        chances = probability(offset + weights @ features)
-        logs = np.log(abs(1 - bits - chances) + 1e-18)
-        return float(masses @ logs - _RIDGE * (weights @ weights) / 2), chances
+        probabilities = probability(offset + weights @ features)
+        logs = np.log(abs(1 - bits - probabilities) + 1e-18)
+        return float(masses @ logs - _RIDGE * (weights @ weights) / 2), probabilities
 
     weights = np.zeros(len(features))
-    best, chances = value(weights)
+    best, probabilities = value(weights)
     for _ in range(_MAX_NEWTON_STEPS):
-        gradient = features @ (masses * (bits - chances)) - _RIDGE * weights
-        hessian = (features * (masses * chances * (1 - chances))) @ features.T
+        gradient = features @ (masses * (bits - probabilities)) - _RIDGE * weights
+        hessian = (features * (masses * probabilities * (1 - probabilities))) @ features.T
         step = np.linalg.solve(hessian + _RIDGE * np.eye(len(weights)), gradient)
         if step @ gradient < 0.3:
             break
         while (trial := value(weights + step))[0] < best:
             step /= 4
-        weights, (best, chances) = weights + step, trial
+        weights, (best, probabilities) = weights + step, trial
     return weights
 
 
 def fit_shifts(
-    conditionals: Sequence[Conditional], counters: Sequence[Counter], rows: Rows, set_aside: Rows
+    conditionals: Sequence[Conditional], counters: Sequence[Counter], rows: Rows, held_out: Rows
 ) -> Shifts:
-    """Fit each step to `rows`, and score `set_aside`."""
+    """Fit each step to `rows`, and score `held_out`."""
     sequence = [step.window[-1] for step in conditionals]
     ordered = [[bit for bit in sequence if bit in own] for own in ({*c.bits} for c in counters)]
     ideals = [
@@ -111,10 +111,10 @@ def fit_shifts(
         )
         for c, bits in zip(counters, ordered, strict=True)
     ]
-    most = int(rows.ones(sequence).max())
+    most = int(rows.hamming_weights(sequence).max())
     n_states = min(len(sequence), most + _SPARE_STATES) + 1
     masses = rows.masses * (rows.n_effective / rows.masses.sum())
-    counts, aside = (np.zeros((len(counters), len(r.bits)), np.int16) for r in (rows, set_aside))
+    counts, aside = (np.zeros((len(counters), len(r.bits)), np.int16) for r in (rows, held_out))
 
     def steps() -> Iterator[tuple[Conditional, list[int], Array, Array]]:
         for step in conditionals:
@@ -122,10 +122,10 @@ def fit_shifts(
             own = [counter for counter, ideal in enumerate(ideals) if bit in ideal]
             yield step, own, counts[own], aside[own].clip(max=n_states - 1)
             counts[own] += rows.columns[bit]
-            aside[own] += set_aside.columns[bit]
+            aside[own] += held_out.columns[bit]
 
     def fit(job: tuple[Conditional, list[int], Array, Array]) -> Shifts:
-        step, own, before, before_aside = job
+        step, own, before, before_held_out = job
         bit, table = step.window[-1], log_odds_of(step.p_one())
         offset = table[rows.patterns(step.window[:-1])]
         shapes = [
@@ -140,12 +140,12 @@ def fit_shifts(
         shifts = np.array([part @ shape for part, shape in zip(parts, shapes, strict=True)])
         shifts[0] += weights[0] - weights[1] * centre
         shifts = shifts.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS)
-        log_odds = (1 + weights[1]) * table[set_aside.patterns(step.window[:-1])]
-        log_odds += np.take_along_axis(shifts, before_aside, axis=1).sum(axis=0)
-        logs = -np.logaddexp(0, log_odds * (1.0 - 2 * set_aside.columns[bit]))
+        log_odds = (1 + weights[1]) * table[held_out.patterns(step.window[:-1])]
+        log_odds += np.take_along_axis(shifts, before_held_out, axis=1).sum(axis=0)
+        logs = -np.logaddexp(0, log_odds * (1.0 - 2 * held_out.columns[bit]))
         return Shifts(1 + weights[1:2], np.array(own), shifts.astype(np.float32), logs)
 
-    slopes, entries, shifts, logs = [], [], [], np.zeros(len(set_aside.bits))
+    slopes, entries, shifts, logs = [], [], [], np.zeros(len(held_out.bits))
     for place, one in enumerate(ordered_map(fit, steps())):
         slopes.append(one.slopes)
         entries += [(place, counter) for counter in one.entries]
@@ -159,7 +159,7 @@ def _padded(ideal: Floats | None, n_states: int) -> Floats | None:
 
 
 _MAX_PARITIES = 32
-# Narrower windows are tried if the counts add this share to the gain over independent bits.
+# Narrower windows are tried if the counts add this fraction to the gain over independent bits.
 _LARGE_GAIN = 0.1
 
 
@@ -176,7 +176,7 @@ class CountedTrial(Trial):
         return self.window.settings() | own
 
     def refit(self, shots: Shots) -> Model:
-        network, rows = self.window.network(shots), shots.held()
+        network, rows = self.window.network(shots), shots.subsample()
         fit = fit_shifts(network.conditionals, self.counters, rows, rows.part(slice(0)))
         counted = CountedNetwork(network, fit.slopes, fit.entries, fit.shifts)
         return Model(self.method, self.order, counted, shots.hash)
@@ -205,7 +205,7 @@ def counted_trials(
     def tried(window: WindowTrial) -> CountedTrial:
         counters = [Counter(group) for group in study.groups]
         counters += _parity_counters(parities, window.recipe.layout.sequence)
-        fit = fit_shifts(window.conditionals, counters, study.fitted, study.set_aside)
+        fit = fit_shifts(window.conditionals, counters, study.fitted, study.held_out)
         return CountedTrial("running-count", window.order, fit.logs, window, counters)
 
     first = tried(best)

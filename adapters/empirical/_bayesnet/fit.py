@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from cumsample import Model, Sampler
+from cumsample import Method, Model, Sampler
 from cumsample.statistics import Tally
 from cumsample.toolkit import (
     MAX_TRIPLES,
@@ -24,88 +24,90 @@ from .._data.shots import MIN_SHOTS_TO_SPLIT, Shots, tally_of
 from .._data.statistics import (
     fraction_statistic,
     listed_bits,
-    total_figures,
+    weight_statistics,
     worst,
 )
 from .counters import counted_trials
+from .network import CountedNetwork
 from .parities import mean_spins
-from .shrinkage import Estimates, chance_threshold
-from .table_search import JUDGING_BACKEND, TableSearch, is_quick
+from .shrinkage import Estimates, noise_threshold
+from .table_search import CAVITY, JUDGING_BACKEND, TableSearch, is_quick
 from .trials import Study, Trial, likeliest, near_best
 from .window_search import WindowTrial, exact_trial, window_trials
 
 MAX_AUTO_EXACT_BITS = 16
-# Tuning the cavity filter wins back less than this share of a window's gain over independent bits.
+# Tuning the cavity filter wins back less than this fraction of a window's gain over independent bits.
 _WITHIN_REACH = 0.05
 
 
-def fit_model(study: Study, method: str, order: int | None) -> Model:
-    """The model of `method`, which may be "auto", with its figures and caveats."""
-    trials = _trials(study, "window" if method == "running-count" else method, order)
+def fit_model(study: Study, method: Method | None, order: int | None) -> Model:
+    """The model of `method`, or of the best method if that is None, with details and caveats."""
+    trials = _trials(study, method, order)
     chosen = _fastest(study, trials)
     reason = _reason(study, chosen, trials)
     drawn = drawn_from(model := chosen.refit(study.shots))
-    if method == "running-count" or (method == "auto" and _misses_ties(study, model, drawn)):
+    counts = method is not None and CountedNetwork in method.payloads
+    if counts or (method is None and _fails_collective_statistics(study, model, drawn)):
         windows = [trial for trial in trials if isinstance(trial, WindowTrial)]
-        parities = {} if drawn is None else parity_figures(study, drawn)
+        parities = {} if drawn is None else parity_statistics(study, drawn)
         missed = [parity for parity, figure in parities.items() if figure.missed]
         counted = counted_trials(study, likeliest(study, windows), windows, missed)
         trials, best = [*trials, *counted], _fastest(study, counted)
         # Rare shots add little to a likelihood, so the counts need only do it no harm.
         behind, error = study.lead(chosen.logs, best.logs)
-        if method != "auto" or behind <= error:
-            reason = f"{chosen.method} missed the law of the number of ones, or a parity."
+        if counts or behind <= error:
+            reason = (
+                f"{chosen.method} does not keep the Hamming weight's distribution, or a parity."
+            )
             chosen = best
             drawn = drawn_from(model := chosen.refit(study.shots))
-    audited = {} if drawn is None else audit(study.shots, drawn)
+    measured = {} if drawn is None else agreement(study.shots, drawn)
     return attrs.evolve(
         model,
-        reason=reason if method == "auto" else "",
+        reason=reason if method is None else "",
         caveats=_caveats(study, chosen),
-        details=_figures(study, chosen, trials) | audited,
+        details=_details(study, chosen, trials) | measured,
     )
 
 
 def _fastest(study: Study, trials: Sequence[Trial]) -> Trial:
-    """Of those that tie with the likeliest."""
+    """The fastest of the trials whose likelihood is as good as the best."""
     return min(
         near_best(study, trials), key=lambda t: METHODS[t.method].seconds(study.n_bits, t.order)
     )
 
 
-def _misses_ties(study: Study, model: Model, drawn: Bits | None) -> bool:
-    """Whether a total or a parity is off, if only by a part of what would bring a warning."""
-    if drawn is None or model.method == "exact":
+def _fails_collective_statistics(study: Study, model: Model, drawn: Bits | None) -> bool:
+    """Whether the Hamming weight or a parity is off, even by less than brings a warning."""
+    if drawn is None or METHODS[model.method].enumerates:
         return False
-    totals, shares = np.arange(study.n_bits + 1), study.histograms[0] / study.shots.n_effective
-    squares = (totals - shares @ totals) ** 2
-    variance = float(shares @ squares)
+    totals, fractions = np.arange(study.n_bits + 1), study.histograms[0] / study.shots.n_effective
+    squares = (totals - fractions @ totals) ** 2
+    variance = float(fractions @ squares)
     fewer = min(study.shots.n_effective, len(drawn))
-    error = float(np.sqrt(shares @ (squares - variance) ** 2 / fewer))
+    error = float(np.sqrt(fractions @ (squares - variance) ** 2 / fewer))
     found = float(drawn.sum(axis=1, dtype=np.int32).var())
     figures = [
         Figure("", found, variance, error, tolerances.VARIANCE * variance),
-        *tie_figures(study, drawn),
+        *collective_statistics(study, drawn),
     ]
     return any(one.gap > max(0.75 * one.tolerance, 3.5 * one.error) for one in figures)
 
 
-def _trials(study: Study, method: str, order: int | None) -> Sequence[Trial]:
-    if method == "exact":
+def _trials(study: Study, method: Method | None, order: int | None) -> Sequence[Trial]:
+    if method is not None and method.enumerates:
         return [exact_trial(study, likeliest(study, window_trials(study, None)))]
-    if method not in ("auto", "window"):
-        return TableSearch(study, method, order).trials()
+    if method is not None and method.reads_table:
+        return TableSearch(study, method.name, order).trials()
     windows = window_trials(study, order)
-    if method == "window":
+    if method is not None:
         return windows
     best = likeliest(study, windows)
     if study.n_bits <= MAX_AUTO_EXACT_BITS and order in (None, study.n_bits):
         return [*windows, exact_trial(study, best)]
-    if (order or 2) not in METHODS["cavity"].orders or not is_quick(
-        "cavity", order or 2, study.n_bits
-    ):
+    if (order or 2) not in CAVITY.orders or not is_quick(CAVITY.name, order or 2, study.n_bits):
         return windows
-    search = TableSearch(study, "cavity", order)
+    search = TableSearch(study, CAVITY.name, order)
     first = search.first_look()
     (behind, error), (gain, _) = (study.lead(best.logs, x) for x in (first.logs, study.independent))
     return [*windows, *(search.trials() if behind < _WITHIN_REACH * gain + error else [first])]
@@ -114,18 +116,18 @@ def _trials(study: Study, method: str, order: int | None) -> Sequence[Trial]:
 def _reason(study: Study, chosen: Trial, trials: Sequence[Trial]) -> str:
     best = likeliest(study, trials)
     if chosen is best:
-        return "it gave the shots set aside the greatest likelihood."
+        return "it gave the held-out shots the greatest likelihood."
     return (
-        f"on the shots set aside it nearly tied with {best.method} at order {best.order}, "
+        f"on the held-out shots it was nearly as likely as {best.method} at order {best.order}, "
         "and it is faster."
     )
 
 
 def _caveats(study: Study, chosen: Trial) -> list[str]:
     caveats = []
-    if study.set_aside is study.fitted:
+    if study.held_out is study.fitted:
         caveats.append(
-            f"With fewer than {MIN_SHOTS_TO_SPLIT} shots none could be set aside, so the "
+            f"With fewer than {MIN_SHOTS_TO_SPLIT} shots none could be held out, so the "
             "likelihood is that of the fitted shots and flatters the model. Give more shots."
         )
     elif study.shots.n_effective < MIN_SHOTS_TO_SPLIT:
@@ -133,7 +135,7 @@ def _caveats(study: Study, chosen: Trial) -> list[str]:
             f"The weights are so uneven that the shots tell only as much as "
             f"{study.shots.n_effective:.0f} of equal weight would, too few for a good model."
         )
-    if chosen.method.endswith("elision"):
+    if METHODS[chosen.method].reads_table and chosen.method != CAVITY.name:
         caveats.append(
             f"{chosen.method} has no floor, so it can give a real shot the probability 0. With "
             "window or cavity, every shot has a finite likelihood."
@@ -141,7 +143,7 @@ def _caveats(study: Study, chosen: Trial) -> list[str]:
     lead, error = study.lead(chosen.logs, study.independent)
     if lead < -3 * error - 0.01:
         caveats.append(
-            "The model predicts the shots set aside worse than independent bits do. Let `auto` "
+            "The model predicts the held-out shots worse than independent bits do. Let `auto` "
             "choose the method."
         )
     return caveats
@@ -152,12 +154,12 @@ def _log_likelihood(study: Study, trial: Trial) -> float | None:
     return study.mean(trial.logs)[0] if np.isfinite(trial.logs).all() else None
 
 
-def _figures(study: Study, chosen: Trial, trials: Sequence[Trial]) -> dict[str, Any]:
+def _details(study: Study, chosen: Trial, trials: Sequence[Trial]) -> dict[str, Any]:
     finite = np.isfinite(chosen.logs).all()
     judged = len(chosen.logs)
     return {
         "n_shots": study.shots.n_shots,
-        "n_set_aside": 0 if study.set_aside is study.fitted else judged,
+        "n_set_aside": 0 if study.held_out is study.fitted else judged,
         "log_likelihood": _log_likelihood(study, chosen),
         "log_likelihood_error": study.mean(chosen.logs)[1] if finite else None,
         "independent_log_likelihood": study.mean(study.independent[:judged])[0],
@@ -173,16 +175,16 @@ def _figures(study: Study, chosen: Trial, trials: Sequence[Trial]) -> dict[str, 
 _EXACT_TOLERANCE, _NOISY_TOLERANCE = 0.005, 0.03
 
 
-def parity_figures(study: Study, drawn: Bits) -> dict[int, Figure]:
+def parity_statistics(study: Study, drawn: Bits) -> dict[int, Figure]:
     """How often each of the parities that the shots keep is broken."""
     if not (parities := study.kept_parities):
         return {}
-    wanted, sizes = study.kept_parity_means, (len(drawn), study.held.n_effective)
+    wanted, sizes = study.kept_parity_means, (len(drawn), study.subsample.n_effective)
     in_shots = (1 - abs(wanted)) / 2
     in_model = (1 - np.sign(wanted) * mean_spins(drawn, parities)) / 2
     # The model leaves room for what so few shots could not have shown.
     tolerances = np.where(in_shots > 0, _NOISY_TOLERANCE, _EXACT_TOLERANCE) + 3 / sizes[1]
-    name = "share of shots that break the parity of "
+    name = "fraction of shots that break the parity of "
     return {
         parity: fraction_statistic(
             name + listed_bits(members(parity)), in_model[k], in_shots[k], tolerances[k], sizes
@@ -191,14 +193,14 @@ def parity_figures(study: Study, drawn: Bits) -> dict[int, Figure]:
     }
 
 
-def tie_figures(study: Study, drawn: Bits) -> list[Figure]:
-    """The figures of the whole shot's total, of the worst group's, and of the worst parity."""
+def collective_statistics(study: Study, drawn: Bits) -> list[Figure]:
+    """The Hamming weight of the whole shot and of the worst group, and the worst parity."""
     whole, *groups = (
-        total_figures(histogram, drawn, bits)
+        weight_statistics(histogram, drawn, bits)
         for bits, histogram in zip(study.groups, study.histograms, strict=True)
     )
     others = worst([figure for figures in groups for figure in figures])
-    return whole + others + worst(list(parity_figures(study, drawn).values()))
+    return whole + others + worst(list(parity_statistics(study, drawn).values()))
 
 
 _SECONDS = 2.0
@@ -215,13 +217,13 @@ def drawn_from(model: Model) -> Bits | None:
     return np.concatenate([batch.bits for batch in batches])
 
 
-def audit(shots: Shots, drawn: Bits) -> dict[str, Any]:
-    """The mean number of ones in both, and the slopes of the shots' significant cumulants."""
+def agreement(shots: Shots, drawn: Bits) -> dict[str, Any]:
+    """The mean Hamming weight in both, and the slopes of the shots' significant cumulants."""
     order = min(shots.n_bits, 3 if comb(shots.n_bits, 3) <= MAX_TRIPLES else 2)
     device = tally_of(shots, Tally(shots.n_bits, order))
     ones = {"shots": float(shots.rates.sum()), "model": float(drawn.mean() * shots.n_bits)}
     figures: dict[str, Any] = {"mean_ones": ones}
-    thresholds = [max(25, 2 * chance_threshold(shots.n_bits, size)) for size in (2, 3)]
+    thresholds = [max(25, 2 * noise_threshold(shots.n_bits, size)) for size in (2, 3)]
     for size, kept in enumerate(Estimates(device, thresholds).orders, start=2):
         if len(kept.places):
             subsets = unrank(kept.places, shots.n_bits, size)

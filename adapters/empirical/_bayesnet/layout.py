@@ -21,36 +21,36 @@ from cumsample.toolkit import (
 from .._data.shots import Rows, tally_of
 from .._walsh import largest
 from .parities import parity_columns
-from .shrinkage import Estimates, chance_threshold
+from .shrinkage import Estimates, noise_threshold
 
-# A pair counts as tied from two standard errors on.
+# A pair counts as correlated from two standard errors on.
 _PAIR_THRESHOLD = 4
 
 
-def measured_ties(rows: Rows) -> Floats:
-    """The information that each pair of bits shares, less what is noise."""
+def mutual_information(rows: Rows) -> Floats:
+    """The mutual information of each pair of bits, less what is noise."""
     n_bits = rows.bits.shape[1]
     order = 3 if comb(n_bits, 3) <= MAX_TRIPLES else 2
-    thresholds = [_PAIR_THRESHOLD, chance_threshold(n_bits, 3)]
+    thresholds = [_PAIR_THRESHOLD, noise_threshold(n_bits, 3)]
     return dependence_matrix(Estimates(tally_of([rows], Tally(n_bits, order)), thresholds).shrunk())
 
 
 def bit_orders(rows: Rows) -> dict[str, Indices]:
     """The drawing orders worth trying, by name."""
     given = np.arange(rows.bits.shape[1])
-    # The root favours the bit with many ties to those drawn over the bit with one strong tie.
-    by_ties = drawing_sequence(np.sqrt(measured_ties(rows)))
-    return {"given": given, "by ties": by_ties, "reversed": given[::-1].copy()}
+    # The root favours many weak correlations with the bits drawn over one strong one.
+    by_dependence = drawing_sequence(np.sqrt(mutual_information(rows)))
+    return {"given": given, "by mutual information": by_dependence, "reversed": given[::-1].copy()}
 
 
 @attrs.frozen(eq=False)
 class Layout:
-    """`parities[bit]` holds `bit` and some earlier bits; `ties` is between those parities."""
+    """`parities[bit]` holds `bit` and some earlier bits; `information` is between those."""
 
     bit_order: str
     sequence: Indices
     parities: list[int]
-    ties: Floats
+    information: Floats
 
     @functools.cached_property
     def _supports(self) -> list[list[int]]:
@@ -58,13 +58,15 @@ class Layout:
 
     def windows(self, width: int) -> list[list[int]]:
         """For each step, at most `width` bits: the parents, then the bit drawn."""
-        shares = self.ties / np.maximum(self.ties.sum(axis=1, keepdims=True), 1e-300)
+        fractions = self.information / np.maximum(
+            self.information.sum(axis=1, keepdims=True), 1e-300
+        )
         windows = []
         for step, bit in enumerate(self.sequence.tolist()):
             earlier = self.sequence[:step][::-1]
-            nearest = earlier[largest(shares[bit, earlier], 4 * width)]
+            nearest = earlier[largest(fractions[bit, earlier], 4 * width)]
             # A neighbour's neighbour can explain that neighbour away.
-            worth = (shares[bit] + shares[bit, nearest] @ shares[nearest])[earlier]
+            worth = (fractions[bit] + fractions[bit, nearest] @ fractions[nearest])[earlier]
             held = self.parities[bit] if self.parities[bit].bit_count() <= width else 1 << bit
             ranked = np.argsort(-worth, kind="stable")[: 4 * width]
             wanted = {self.parities[earlier[place]]: worth[place] for place in ranked}
@@ -103,4 +105,6 @@ def parity_layout(bit_order: str, sequence: Indices, basis: Sequence[int], rows:
         for bit, parity in sorted(owned.items())
     ]
     values = parity_columns(rows.columns, parities).T
-    return Layout(bit_order, sequence, parities, measured_ties(attrs.evolve(rows, bits=values)))
+    return Layout(
+        bit_order, sequence, parities, mutual_information(attrs.evolve(rows, bits=values))
+    )

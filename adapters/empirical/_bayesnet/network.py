@@ -1,4 +1,4 @@
-"""One bit's probability given its window, as a few hundred numbers."""
+"""The fitted Bayesian networks: each bit's probability given its parents, in few numbers."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -27,12 +27,12 @@ _LEAST_BIAS = 0.2
 # The faults alone never make an outcome less likely than e^−12.
 _MAX_FAULT_LOG_ODDS = 12.0
 # No outcome is less likely than e^−30, which float64 tells from certainty.
-_MAX_LOG_ODDS = 30.0
+MAX_LOG_ODDS = 30.0
 
 
 @attrs.frozen(eq=False)
 class Conditional:
-    """The log-odds of the last bit of `window`: those of a law of faults, plus logistic terms.
+    """The log-odds of the last bit of `window`: those of independent faults, plus logistic terms.
 
     The faults act on syndromes. Syndrome d is the XOR of the window's digits in `syndromes[d]`,
     and of digit d of `origin`, which makes it 0 in most shots. There may be none.
@@ -51,9 +51,9 @@ class Conditional:
         if len(self.syndromes):
             codes = _syndrome_codes(self.syndromes, self.origin, len(self.window))
             log_odds = log_odds + _fault_log_odds(self.flips, codes)
-        return probability(log_odds.clip(-_MAX_LOG_ODDS, _MAX_LOG_ODDS))
+        return probability(log_odds.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS))
 
-    def chances(self) -> Floats:
+    def probabilities(self) -> Floats:
         """The probability of the last bit's value for each pattern of the whole window."""
         p_one = self.p_one()
         return np.concatenate([1 - p_one, p_one])
@@ -66,7 +66,7 @@ def _syndrome_codes(syndromes: Indices, origin: int, width: int) -> Indices:
 
 
 def _fault_log_odds(flips: Flips, codes: Indices) -> Floats:
-    zero, one = flips.law()[1][codes].reshape(2, -1)
+    zero, one = flips.distribution()[1][codes].reshape(2, -1)
     log_odds: Floats = np.log(one / zero).clip(-_MAX_FAULT_LOG_ODDS, _MAX_FAULT_LOG_ODDS)
     return log_odds
 
@@ -177,10 +177,6 @@ def _restored(
         raise ValueError("a window is too wide")
     flips = Flips(len(syndromes), faults, rates)
     return Conditional(tuple(window.tolist()), syndromes, int(origin[0]), flips, *logistic)
-
-
-#: Of a network's own log-odds, and of each shift.
-MAX_LOG_ODDS = 30.0
 
 
 def log_odds_of(p_one: Floats) -> Floats:

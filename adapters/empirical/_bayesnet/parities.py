@@ -17,7 +17,7 @@ _WORDS = 8
 _TRIALS = 3000
 _TRIAL_SIZES = (24, 48, 72, 96)
 _MAX_DECODED = 20_000
-# A parity passes a trial if it is broken in less than this share of the shots.
+# A parity passes a trial if it is broken in less than this fraction of the shots.
 _MAX_BROKEN = 0.33
 _MOST_LOOSE, _MOST_RANGES = 32, 200
 # A loose parity beats the mean spin of independent bits by this, and by six standard errors.

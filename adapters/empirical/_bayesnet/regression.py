@@ -1,9 +1,9 @@
-"""The law of a few bits that start at 0 and are flipped, some at a time, by independent faults.
+"""The two models of a bit given its parents: independent error mechanisms, and logistic terms.
 
-Fault e flips the bits of `masks[e]` a Poisson number of times, with mean `rates[e]`. A product of
-spins then has the mean exp(−2 Σ rates), over the faults that flip an odd number of them, so the
-whole law is two Walsh transforms away. Detection events have nearly this form, and a few hundred
-rates describe what a table needs tens of thousands of entries for.
+Mechanism e flips the bits of `masks[e]` a Poisson number of times, with mean `rates[e]`. A product of
+spins then has the mean exp(−2 Σ rates), over the mechanisms that flip an odd number of them, so
+the whole distribution is two Walsh transforms away. Detection events have nearly this form, and a
+few hundred rates describe what a table needs tens of thousands of entries for.
 """
 
 import attrs
@@ -33,7 +33,7 @@ class Flips:
     masks: Indices
     rates: Floats
 
-    def law(self) -> tuple[Floats, Floats]:
+    def distribution(self) -> tuple[Floats, Floats]:
         """The mean of each product of spins, and the probability of each pattern."""
         moments = np.exp(series(self.masks, self.rates, self.n_digits) - self.rates.sum())
         return moments, np.maximum(transform(moments) / len(moments), _LEAST_PROBABILITY)
@@ -44,21 +44,26 @@ def fit_flips(counts: Floats, strictness: float, start: Flips | None = None) -> 
     flips = start or _from_pair_moments(counts)
     seen = np.flatnonzero(counts)
     weights = counts[seen]
-    moments, law = flips.law()
-    likelihood = weights @ np.log(law[seen])
+    moments, distribution = flips.distribution()
+    likelihood = weights @ np.log(distribution[seen])
     for step in range(_MAX_STEPS):
         # d log P(x) / d rate = P(x ^ mask) / P(x) − 1: for all masks at once, a convolution.
-        gradient = transform(transform(counts / law) * moments) / len(law) - weights.sum()
+        gradient = (
+            transform(transform(counts / distribution) * moments) / len(distribution)
+            - weights.sum()
+        )
         masks, rates = flips.masks, flips.rates
         if step in (1, 2):
-            new = _wanted_faults(flips, counts, law, gradient, strictness)
+            new = _wanted_faults(flips, counts, distribution, gradient, strictness)
             masks, rates = np.append(masks, new), np.append(rates, np.zeros(len(new)))
-        change = _newton_step(_information(law, seen, weights, masks), gradient[masks], rates)
+        change = _newton_step(
+            _information(distribution, seen, weights, masks), gradient[masks], rates
+        )
         for scale in (1, 0.4, 0.1, 0.02):
             moved = np.minimum(rates + scale * change, _MAX_RATE)
             trial = Flips(flips.n_digits, masks[moved > 0], moved[moved > 0])
-            moments, law = trial.law()
-            if (gain := weights @ np.log(law[seen]) - likelihood) >= 0:
+            moments, distribution = trial.distribution()
+            if (gain := weights @ np.log(distribution[seen]) - likelihood) >= 0:
                 break
         else:
             break
@@ -86,10 +91,12 @@ def _from_pair_moments(counts: Floats) -> Flips:
 
 
 def _wanted_faults(
-    flips: Flips, counts: Floats, law: Floats, gradient: Floats, strictness: float
+    flips: Flips, counts: Floats, distribution: Floats, gradient: Floats, strictness: float
 ) -> Indices:
     """The absent faults whose score test is significant."""
-    squares = transform(transform(counts / law**2) * transform(law**2)) / len(law)
+    squares = transform(transform(counts / distribution**2) * transform(distribution**2)) / len(
+        distribution
+    )
     information = np.maximum(squares - 2 * gradient - counts.sum(), 1)
     # A fault has a known sign, and shares much of its information with those already fitted.
     excess = np.maximum(gradient, 0) ** 2 / information
@@ -100,24 +107,24 @@ def _wanted_faults(
 
 @compiled_bare
 def _fill_scores(
-    law: Floats32, patterns: Indices, roots: Floats32, masks: Indices, scores: Floats32
+    distribution: Floats32, patterns: Indices, roots: Floats32, masks: Indices, scores: Floats32
 ) -> None:
     for row in range(len(patterns)):
         pattern = np.uint32(patterns[row])
         root = roots[row]
-        scale = root / law[pattern]
+        scale = root / distribution[pattern]
         for fault in range(len(masks)):
-            scores[row, fault] = scale * law[pattern ^ np.uint32(masks[fault])] - root
+            scores[row, fault] = scale * distribution[pattern ^ np.uint32(masks[fault])] - root
 
 
-def _information(law: Floats, seen: Indices, weights: Floats, masks: Indices) -> Floats:
+def _information(distribution: Floats, seen: Indices, weights: Floats, masks: Indices) -> Floats:
     """The sum over the shots of the outer product of their scores."""
-    law32, roots = law.astype(np.float32), np.sqrt(weights).astype(np.float32)
+    distribution32, roots = distribution.astype(np.float32), np.sqrt(weights).astype(np.float32)
     scores = np.empty((_PATTERNS_PER_PRODUCT, len(masks)), np.float32)
     total = np.zeros((len(masks), len(masks)))
     for start in range(0, len(seen), len(scores)):
         patterns = seen[start : start + len(scores)]
-        _fill_scores(law32, patterns, roots[start:], masks, scores)
+        _fill_scores(distribution32, patterns, roots[start:], masks, scores)
         total += scores[: len(patterns)].T @ scores[: len(patterns)]
     return total
 
@@ -135,7 +142,7 @@ def _newton_step(information: Floats, gradient: Floats, rates: Floats) -> Floats
         free &= ~negative
 
 
-# A weak prior on each weight. It leaves a rule that no shot breaks a chance of about 1/shots.
+# A weak prior on each weight. It leaves a rule that no shot breaks a probability near 1/shots.
 _RIDGE = 0.1
 _MAX_TERMS = 128
 _MAX_ROUNDS = 8
@@ -146,8 +153,8 @@ _SIGNIFICANT = 16
 
 def probability(log_odds: Floats) -> Floats:
     """The logistic function."""
-    chances: Floats = 1 / (1 + np.exp(-log_odds.clip(-40, 40)))
-    return chances
+    probabilities: Floats = 1 / (1 + np.exp(-log_odds.clip(-40, 40)))
+    return probabilities
 
 
 class _Regression:
@@ -166,10 +173,10 @@ class _Regression:
 
     def maximise(self, masks: Indices, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """The best weights, with the spectra of the residuals and of the variances near them."""
-        value, chance = self.evaluate(masks, weights)
+        value, p_one = self.evaluate(masks, weights)
         for _ in range(50):
-            residuals = series(self.seen, self.ones - self.totals * chance, self.n_digits)
-            variances = series(self.seen, self.totals * chance * (1 - chance), self.n_digits)
+            residuals = series(self.seen, self.ones - self.totals * p_one, self.n_digits)
+            variances = series(self.seen, self.totals * p_one * (1 - p_one), self.n_digits)
             gradient = residuals[masks] - _RIDGE * weights
             step = np.linalg.solve(_hessian(variances, masks), gradient)
             if step @ gradient < 0.1:
@@ -177,16 +184,16 @@ class _Regression:
             step /= max(1, abs(step).max() / 4)
             while (trial := self.evaluate(masks, weights + step))[0] < value:
                 step /= 4
-            weights, (value, chance) = weights + step, trial
+            weights, (value, p_one) = weights + step, trial
         return weights, residuals, variances
 
     def shift_to(self, rate: float, masks: Indices, weights: Floats) -> float:
         """What the constant term must gain for the bit to have this rate."""
         log_odds = self.offset + series(masks, weights, self.n_digits)[self.seen]
-        shares, sign = self.totals / self.totals.sum(), 1 if rate < 0.5 else -1
+        fractions, sign = self.totals / self.totals.sum(), 1 if rate < 0.5 else -1
         wanted, shift = max(min(rate, 1 - rate), 1e-15), 0.0
         for _ in range(4):
-            shift += np.log(wanted / (shares @ probability(sign * log_odds + shift)))
+            shift += np.log(wanted / (fractions @ probability(sign * log_odds + shift)))
         return sign * shift
 
 
@@ -255,7 +262,7 @@ def _wanted_terms(masks: Indices, residuals: Floats, variances: Floats, costs: F
         if scores[best] <= max(costs[candidates[best]], first_score / 100):
             break
         chosen.append(int(candidates[best]))
-        share = covariance[best] / covariance[best, best]
-        gradient = gradient - share * gradient[best]
-        covariance = covariance - np.outer(share, covariance[best])
+        fraction = covariance[best] / covariance[best, best]
+        gradient = gradient - fraction * gradient[best]
+        covariance = covariance - np.outer(fraction, covariance[best])
     return chosen

@@ -1,4 +1,4 @@
-"""The rates of bits that are seldom 1, or seldom 0."""
+"""Shrinking noisy estimates: the rates of rare bits, and cumulants."""
 
 from collections.abc import Sequence
 from math import comb, log
@@ -17,7 +17,7 @@ _RARE_SHOTS = 20
 def rare_rates(rates: Floats, n_shots: float) -> dict[int, float]:
     """Each rare bit's rate, drawn towards their mean so that none is 0 and their sum stays.
 
-    Their prior is a gamma law with the spread that counting noise does not explain.
+    Their prior is a gamma distribution with the spread that counting noise does not explain.
     """
     counts = np.minimum(rates, 1 - rates).clip(0) * n_shots
     rare = counts < min(_RARE_SHOTS, n_shots / 10)
@@ -35,7 +35,7 @@ def rare_rates(rates: Floats, n_shots: float) -> dict[int, float]:
 _MAX_MEAN = 1 - 2e-5
 
 
-def chance_threshold(n_bits: int, order: int) -> float:
+def noise_threshold(n_bits: int, order: int) -> float:
     """About the largest (estimate / error)² that noise gives among all the subsets of an order."""
     return 2 * log(max(comb(n_bits, order), 2))
 

@@ -11,15 +11,18 @@ from cumsample.statistics import MAX_ORDER, Tally
 from cumsample.toolkit import DEFAULT_FLOOR, METHODS, Indices, require_memory
 
 from .._data.shots import Rows, Shots, tally_of
-from .shrinkage import Estimates, chance_threshold
+from .shrinkage import Estimates, noise_threshold
 from .trials import Study, Trial, likeliest
 
 # Fits always judge on this backend, so that the model does not depend on where it will be drawn.
 JUDGING_BACKEND = "numba"
 
+# The one method of tables that has a floor, and so a finite likelihood for every shot.
+CAVITY = METHODS["cavity"]
+
 _THRESHOLDS = (0.0, 1.0, 3.0, 9.0, 25.0)
 _FLOORS = (DEFAULT_FLOOR, 0.07, 0.2, 0.4, 0.6)
-# Each trial scores as many shots as the catalogue says this time allows, but at least the minimum.
+# Each trial scores as many shots as its estimated cost allows in this time, but at least the minimum.
 _SECONDS_PER_TRIAL = 0.25
 _MIN_JUDGED_SHOTS = 200
 _MAX_SECONDS_PER_SHOT = 0.005
@@ -60,7 +63,7 @@ class TableTrial(Trial):
         recipe = self.recipe
         thresholds = [round(value, 1) for value in recipe.thresholds[: self.order - 1]]
         settings: dict[str, Any] = {"bit_order": recipe.bit_order, "thresholds": thresholds}
-        if self.method == "cavity":
+        if self.method == CAVITY.name:
             settings["floor"] = recipe.floor
         if (recipe.method, recipe.order) != (self.method, self.order):
             settings["judged_by"] = f"{recipe.method} at order {recipe.order}"
@@ -91,10 +94,10 @@ def require_table_memory(n_bits: int, order: int) -> None:
 
 
 def _to_try(method: str, order: int | None, n_bits: int) -> tuple[str, list[int]]:
-    """The method and the orders to score: those asked for, or else stand-ins that are quick."""
+    """The method and the orders to score: those asked for, or else proxies that are quick."""
     if order and is_quick(method, order, n_bits):
         return method, [order]
-    judge = method if not order and is_quick(method, 2, n_bits) else "cavity"
+    judge = method if not order and is_quick(method, 2, n_bits) else CAVITY.name
     highest = min(order or n_bits, METHODS[judge].orders[-1])
     orders = [min(2, highest)]
     for size in range(3, highest + 1):
@@ -114,17 +117,17 @@ class TableSearch:
         self._judge, self._orders = _to_try(method, order, study.n_bits)
 
     def first_look(self) -> TableTrial:
-        """The better of a start for a few strong ties and a start for many weak ones."""
-        chance = [chance_threshold(self._study.n_bits, size) for size in range(3, MAX_ORDER + 1)]
+        """The better of a start for a few strong correlations and a start for many weak ones."""
+        noise = [noise_threshold(self._study.n_bits, size) for size in range(3, MAX_ORDER + 1)]
         order = min(self._orders, key=lambda size: abs(size - 3))
         starts = [
-            _Recipe(self._judge, order, (9.0, 9.0, *chance[1:]), 0.2),
-            _Recipe(self._judge, order, (1.0, *chance), DEFAULT_FLOOR),
+            _Recipe(self._judge, order, (9.0, 9.0, *noise[1:]), 0.2),
+            _Recipe(self._judge, order, (1.0, *noise), DEFAULT_FLOOR),
         ]
         return likeliest(self._study, [self._try(recipe) for recipe in starts])
 
     def trials(self) -> list[TableTrial]:
-        """The best settings found, at each order on offer."""
+        """The best settings found, at each candidate order."""
         best = self.first_look()
         for setting in ("floor", *range(2, best.recipe.order + 1), "bit_order", "floor"):
             variants = map(self._try, self._variants(best.recipe, setting))
@@ -139,7 +142,7 @@ class TableSearch:
             yield from (recipe.with_threshold(setting, value) for value in _THRESHOLDS)
         elif setting == "bit_order":
             yield from (attrs.evolve(recipe, bit_order=name) for name in self._study.bit_orders)
-        elif recipe.method == "cavity":
+        elif recipe.method == CAVITY.name:
             yield from (attrs.evolve(recipe, floor=floor) for floor in _FLOORS)
 
     def _try(self, recipe: _Recipe) -> TableTrial:
@@ -151,9 +154,7 @@ class TableSearch:
                 self._estimates = {key: Estimates(tally, [0.0] * MAX_ORDER)}
             model = recipe.model(self._estimates[key], sequence, "")
             seconds = METHODS[recipe.method].seconds(study.n_bits, recipe.order)
-            shots = study.set_aside.bits[
-                : max(_MIN_JUDGED_SHOTS, int(_SECONDS_PER_TRIAL / seconds))
-            ]
+            shots = study.held_out.bits[: max(_MIN_JUDGED_SHOTS, int(_SECONDS_PER_TRIAL / seconds))]
             logs = Sampler(model, backend=JUDGING_BACKEND).log_prob(shots)
             order = self._order or recipe.order
             self._tried[recipe] = TableTrial(self._method, order, logs, recipe, sequence)

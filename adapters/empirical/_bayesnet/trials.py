@@ -1,4 +1,4 @@
-"""Comparing candidate models by their likelihood on the shots set aside."""
+"""Comparing candidate models by their likelihood on the held-out shots."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -13,13 +13,13 @@ from cumsample import Model
 from cumsample.statistics import Tally
 from cumsample.toolkit import Floats, Indices
 
-from .._data.shots import MIN_SHOTS_TO_SPLIT, SET_ASIDE_SHARE, Rows, Shots, tally_of
+from .._data.shots import HELD_OUT_FRACTION, MIN_SHOTS_TO_SPLIT, Rows, Shots, tally_of
 from .layout import bit_orders
 from .parities import decoded, exact_parities, loose_parities, mean_spins, strong_parities
 from .shrinkage import rare_rates
 
 # Log-likelihoods tie if they differ by less than two standard errors, or by less than both of
-# these shares: of the better one, and of its gain over independent bits.
+# these fractions: of the better one, and of its gain over independent bits.
 _TIE_OF_WHOLE, _TIE_OF_GAIN = 0.001, 0.01
 # When choosing, a shot that a model calls impossible counts as this many nats for each bit.
 _IMPOSSIBLE_PER_BIT = -3.0
@@ -30,10 +30,10 @@ class Study:
 
     def __init__(self, shots: Shots) -> None:
         self.shots, self.n_bits = shots, shots.n_bits
-        self.held = self.fitted = self.set_aside = shots.held()
-        if len(self.held.bits) >= MIN_SHOTS_TO_SPLIT:
-            cut = round(SET_ASIDE_SHARE * len(self.held.bits))
-            self.fitted, self.set_aside = map(self.held.part, (slice(cut, None), slice(cut)))
+        self.subsample = self.fitted = self.held_out = shots.subsample()
+        if len(self.subsample.bits) >= MIN_SHOTS_TO_SPLIT:
+            cut = round(HELD_OUT_FRACTION * len(self.subsample.bits))
+            self.fitted, self.held_out = map(self.subsample.part, (slice(cut, None), slice(cut)))
 
     @functools.cached_property
     def bit_orders(self) -> dict[str, Indices]:
@@ -63,16 +63,16 @@ class Study:
     @functools.cached_property
     def kept_parity_means(self) -> Floats:
         """The mean spin of each of those."""
-        return mean_spins(self.held.bits, self.kept_parities, self.held.weights)
+        return mean_spins(self.subsample.bits, self.kept_parities, self.subsample.weights)
 
     @functools.cached_property
     def groups(self) -> list[Sequence[int]]:
-        """All the bits, and then any groups of them whose number of ones is nearly fixed."""
+        """All the bits, and then any groups of them whose Hamming weight is nearly fixed."""
         return [range(self.n_bits), *fixed_groups(self.fitted)]
 
     @functools.cached_property
     def histograms(self) -> list[Floats]:
-        """The number of ones in each of those."""
+        """The Hamming weight in each of those."""
         return self.shots.histograms(self.groups)
 
     @functools.cached_property
@@ -83,20 +83,20 @@ class Study:
 
     @functools.cached_property
     def independent(self) -> Floats:
-        """The log-probability of each shot set aside, if the bits were independent."""
+        """The log-probability of each held-out shot, if the bits were independent."""
         counts = np.array([self.fitted.counts_of([bit]) for bit in range(self.n_bits)]) + 0.5
         logs = np.log(counts / counts.sum(axis=1, keepdims=True))
-        total = np.zeros(len(self.set_aside.bits))
-        for log, column in zip(logs, self.set_aside.columns, strict=True):
+        total = np.zeros(len(self.held_out.bits))
+        for log, column in zip(logs, self.held_out.columns, strict=True):
             total += log[column]
         return total
 
     def mean(self, values: Floats) -> tuple[float, float]:
-        """The mean of a value on the first shots set aside, and its standard error."""
-        shares = self.set_aside.masses[: len(values)]
-        shares = shares / shares.sum()
-        mean = float(shares @ values)
-        return mean, float(np.linalg.norm(shares * (values - mean)))
+        """The mean of a value on the first held-out shots, and its standard error."""
+        fractions = self.held_out.masses[: len(values)]
+        fractions = fractions / fractions.sum()
+        mean = float(fractions @ values)
+        return mean, float(np.linalg.norm(fractions * (values - mean)))
 
     def lead(self, ahead: Floats, behind: Floats) -> tuple[float, float]:
         """How far one model's log-probabilities beat another's, on the shots that both have."""
@@ -110,7 +110,7 @@ class Study:
 
 @attrs.frozen(eq=False)
 class Trial(ABC):
-    """A model of the part to fit, with its log-probability of the first shots set aside."""
+    """A model of the part to fit, with its log-probability of the first held-out shots."""
 
     method: str
     order: int
@@ -149,14 +149,14 @@ def near_best(study: Study, trials: Sequence[Candidate]) -> list[Candidate]:
     ]
 
 
-_LEAST_TIE, _SIGMAS = 0.1, 5
+_LEAST_PARTIAL_CORRELATION, _SIGMAS = 0.1, 5
 _LEAST_BITS, _MOST_GROUPS = 4, 64
 # The most variance that a group's total may have, over that of independent bits.
 _MOST_VARIANCE = 0.5
 
 
 def fixed_groups(rows: Rows) -> list[list[int]]:
-    """Given all other bits, any two of such a group are strongly opposed."""
+    """Groups of nearly fixed Hamming weight, found by their negative partial correlations."""
     n_bits = rows.bits.shape[1]
     if n_bits <= _LEAST_BITS or rows.n_effective < 2 * n_bits:
         return []
@@ -167,7 +167,7 @@ def fixed_groups(rows: Rows) -> list[list[int]]:
     covariance -= np.outer(means, means)
     precision = np.linalg.inv(covariance + np.diag(1e-3 * covariance.diagonal() + 1e-9))
     scales = np.sqrt(precision.diagonal())
-    least = max(_LEAST_TIE, _SIGMAS / np.sqrt(rows.n_effective - n_bits))
+    least = max(_LEAST_PARTIAL_CORRELATION, _SIGMAS / np.sqrt(rows.n_effective - n_bits))
     labels = connected_components(precision > least * np.outer(scales, scales))[1]
     sizes, groups = np.bincount(labels), []
     for label in np.flatnonzero((sizes >= _LEAST_BITS) & (sizes < n_bits)):

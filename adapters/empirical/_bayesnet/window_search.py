@@ -92,9 +92,9 @@ def _try(study: Study, recipe: _Recipe) -> WindowTrial:
 
     def fit(step: int) -> tuple[Conditional, Floats]:
         fitted = recipe.fit(windows[step], study.fitted.counts_of(windows[step]), None, study.rare)
-        return fitted, np.log(fitted.chances()[study.set_aside.patterns(fitted.window)])
+        return fitted, np.log(fitted.probabilities()[study.held_out.patterns(fitted.window)])
 
-    conditionals, total = [], np.zeros(len(study.set_aside.bits))
+    conditionals, total = [], np.zeros(len(study.held_out.bits))
     for conditional, logs in recipe.each_step(fit):
         conditionals.append(conditional)
         total += logs
@@ -143,7 +143,7 @@ def window_trials(study: Study, order: int | None) -> list[WindowTrial]:
 
 # The window model's weight, as a multiple of the fitted shots.
 _PRIOR_WEIGHTS = (100, 10, 3, 1, 0.3, 0.1, 0.01, 0.001)
-_LEAST_CHANCE = 1e-13
+_LEAST_PROBABILITY = 1e-13
 
 
 @attrs.frozen(eq=False)
@@ -158,27 +158,27 @@ class ExactTrial(Trial):
 
     def refit(self, shots: Shots) -> Model:
         counts = shots.counts_of([range(shots.n_bits)])[0]
-        prior = _law(self.prior.network(shots).conditionals)
+        prior = _distribution(self.prior.network(shots).conditionals)
         network = exact_network(counts + self.prior_shots * prior)
-        p_one = network.p_one.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
+        p_one = network.p_one.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
         return Model("exact", shots.n_bits, attrs.evolve(network, p_one=p_one), shots.hash)
 
 
-def _law(conditionals: Sequence[Conditional]) -> Floats:
+def _distribution(conditionals: Sequence[Conditional]) -> Floats:
     """A network's probability of every pattern."""
-    law = np.ones(1 << len(conditionals))
+    distribution = np.ones(1 << len(conditionals))
     for step in conditionals:
         digits = {bit: 1 << digit for digit, bit in enumerate(step.window)}
         patterns = linear_images([digits.get(bit, 0) for bit in range(len(conditionals))])
-        law *= step.chances()[patterns]
-    return law
+        distribution *= step.probabilities()[patterns]
+    return distribution
 
 
 def exact_trial(study: Study, prior: WindowTrial) -> ExactTrial:
     """The best blend of the counts with `prior`."""
     bits = range(study.n_bits)
     counts = study.fitted.counts_of(bits)
-    seen = counts[study.set_aside.patterns(bits)] / counts.sum()
+    seen = counts[study.held_out.patterns(bits)] / counts.sum()
     trials = []
     for weight in _PRIOR_WEIGHTS:
         logs = np.log((seen + weight * np.exp(prior.logs)) / (1 + weight))

@@ -1,7 +1,9 @@
 """Logical observables: joining them to their detectors, and noticing one that is not marked."""
 
 import numbers
+import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,26 +39,47 @@ def with_observables(stream: ShotStream, observables: Any) -> tuple[ShotStream, 
 
 
 def _opened(observables: Any, detectors: ShotStream) -> ShotStream:
-    """Where the format does not show the width, it is the least that gives each shot a row."""
+    """The observables' own array or file, as a stream with a row for each shot."""
     is_flat = isinstance(observables, np.ndarray | list | tuple) and np.ndim(observables) == 1
     if is_flat and np.asarray(observables).dtype.kind in "biuf":
         observables = np.c_[observables]
-    opened, errors = [], []
-    for width in (None, *range(1, MAX_OBSERVABLES + 1)):
+    try:
+        stream = open_shots(observables, has_counts=False)
+    except InputError as error:
         try:
+            width = _width(observables, detectors.n_shots)
             stream = open_shots(observables, width, has_counts=False)
-            n_shots = sum(len(bits) for bits in stream.batches())
-        except InputError as error:
-            errors.append(error)
-            continue
-        if stream.n_bits == detectors.n_shots > n_shots == 1:
-            return open_shots(next(stream.batches()).T)
-        opened.append(stream)
-        if width is None or n_shots == detectors.n_shots:
-            return stream
-    if not opened:
-        raise errors[0]
-    return opened[0]
+        except InputError:
+            raise error from None
+    if stream.n_bits == detectors.n_shots > 1 and stream.n_shots == 1:
+        return open_shots(next(stream.batches()).T)
+    return stream
+
+
+def _width(observables: Any, n_shots: int) -> int:
+    """The least width that gives each shot a row, from one pass over a file that records none."""
+    suffixes = Path(observables).suffixes if isinstance(observables, str | os.PathLike) else []
+    kinds = {suffix.lower() for suffix in suffixes}
+    if ".hits" in kinds:
+        rows = open_shots(observables, MAX_OBSERVABLES).batches()
+        return 1 + max(int(np.flatnonzero(bits.any(axis=0)).max(initial=0)) for bits in rows)
+    if not kinds & {".b8", ".r8", ".ptb64"}:
+        return 1
+    n_bytes, n_run_bits, highest = 0, 0, np.zeros(MAX_OBSERVABLES // 8, np.uint8)
+    # Entry k is the OR of the last bytes of the shots, if a shot has k + 1 bytes.
+    for bits in open_shots(observables, 8, format="b8").batches():
+        data = np.packbits(bits, bitorder="little")
+        for size in range(1, len(highest) + 1):
+            highest[size - 1] |= np.bitwise_or.reduce(data[(-1 - n_bytes) % size :: size])
+        n_bytes += len(data)
+        n_run_bits += int(data.sum(dtype=np.int64)) + np.count_nonzero(data != 255)
+    if ".r8" in kinds:
+        return max(1, n_run_bits // n_shots - 1)
+    if ".ptb64" in kinds:
+        return max(1, n_bytes // (8 * -(-n_shots // 64)))
+    size = n_bytes // n_shots if n_bytes % n_shots == 0 else 1
+    last = int(highest[min(size, len(highest)) - 1])
+    return 8 * (size - 1) + max(1, last.bit_length())
 
 
 def _joined(detectors: ShotStream, observables: ShotStream) -> ShotStream:
@@ -64,6 +87,18 @@ def _joined(detectors: ShotStream, observables: ShotStream) -> ShotStream:
         raise InputError(
             f"{observables.name}: there are observables for {observables.n_shots:,} shots, but "
             f"{detectors.n_shots:,} shots of detectors. Give one row for each shot, in their order."
+        )
+
+    first, counts = next(observables.chunks(), (None, None))
+    if counts is not None and (counts > 1).any():
+        raise InputError(
+            f"{observables.name}: counts do not keep the order of the shots, so these observables "
+            "cannot be matched to their detectors. Give one row for each shot, in their order."
+        )
+    if first is not None and first.shape[1] == 8 and first[:, 7].any() and not first[:, :7].any():
+        raise InputError(
+            f"{observables.name}: only the last of 8 observables ever flips, as if one had been "
+            "packed with its highest bit first. Pack it with `bitorder='little'`, or not at all."
         )
 
     def read() -> Iterator[Chunk]:
@@ -99,11 +134,15 @@ def unmarked_observables(rows: Rows) -> list[int]:
     correlations = (tally.moments(2) - means[high] * means[low]) / (spreads[high] * spreads[low])
     scores[high, low] = scores[low, high] = correlations * np.sqrt(rows.n_effective)
     rates = (1 - means) / 2
-    ones = rows.ones(range(n_bits))
+    ones = rows.hamming_weights(range(n_bits))
     # How often each bit would be the only 1 if the bits were independent, and how often it is.
-    by_chance = (ones == 0).sum() * rates / (1 - rates).clip(1e-9)
+    if_independent = (ones == 0).sum() * rates / (1 - rates).clip(1e-9)
     alone = rows.bits[ones == 1].sum(axis=0)
-    never_alone = (by_chance > 50) & (alone < 0.02 * by_chance) & (alone > 0.1 * by_chance).any()
+    never_alone = (
+        (if_independent > 50)
+        & (alone < 0.02 * if_independent)
+        & (alone > 0.1 * if_independent).any()
+    )
     for end in (np.arange(n_bits)[::-1], np.arange(n_bits)):
         for count in range(min(_MOST_SUSPECTS, n_bits // _LEAST_DETECTORS), 0, -1):
             suspects, others = end[:count], np.sort(end[count:])
@@ -124,10 +163,10 @@ def _stand_out(
     if np.median(strongest) < _SIGMAS or (among < -_SIGMAS).sum() > 0.05 * (among > _SIGMAS).sum():
         return False
 
-    def reach(ties: Floats) -> float:
-        """How far apart a bit's strong ties lie: the spread of their places on a circle."""
-        weights = np.where(ties > max(_SIGMAS, ties.max() / 4), ties, 0)
-        turns = np.exp(2j * np.pi * np.arange(len(ties)) / len(ties))
+    def reach(row: Floats) -> float:
+        """How far apart a bit's strong partners lie: the spread of their places on a circle."""
+        weights = np.where(row > max(_SIGMAS, row.max() / 4), row, 0)
+        turns = np.exp(2j * np.pi * np.arange(len(row)) / len(row))
         return float(1 - abs(weights @ turns) / weights.sum()) if weights.any() else 0.0
 
     usual = np.quantile([reach(row) for row in among], 0.9)

@@ -15,8 +15,8 @@ from cumsample.statistics.toolkit import checked_counts, checked_weights
 from cumsample.toolkit import Array, Bits, Floats, Indices, digest
 
 # Settings are chosen on at most this many shots, so that more shots take no more memory.
-MAX_HELD_SHOTS = 50_000
-SET_ASIDE_SHARE = 0.2
+MAX_SHOTS_IN_MEMORY = 50_000
+HELD_OUT_FRACTION = 0.2
 # With fewer shots than this, none can be spared.
 MIN_SHOTS_TO_SPLIT = 50
 
@@ -57,8 +57,8 @@ class Rows:
             self.bits[places], counts, None if self.weights is None else self.weights[places]
         )
 
-    def ones(self, bits: Sequence[int]) -> Indices:
-        """Each row's number of ones on `bits`."""
+    def hamming_weights(self, bits: Sequence[int]) -> Indices:
+        """Each row's Hamming weight on `bits`."""
         chosen = self.bits if len(bits) == self.bits.shape[1] else self.bits.take(bits, axis=1)
         ones: Array = chosen.sum(axis=1, dtype=np.uint16 if len(bits) >> 16 == 0 else None)
         return ones.astype(np.int64)
@@ -150,20 +150,22 @@ class Shots:
         return rates
 
     def histograms(self, groups: Sequence[Sequence[int]]) -> list[Floats]:
-        """How many shots have each number of ones on each group, out of the effective number."""
+        """How many shots have each Hamming weight on each group, out of the effective number."""
         totals = [np.zeros(len(bits) + 1) for bits in groups]
         for rows in self:
             for total, bits in zip(totals, groups, strict=True):
-                total += np.bincount(rows.ones(bits), rows.masses, len(total))
+                total += np.bincount(rows.hamming_weights(bits), rows.masses, len(total))
         return [total * (self.n_effective / self.mass) for total in totals]
 
-    def held(self) -> Rows:
+    def subsample(self) -> Rows:
         """As many shots as may be held, drawn at random, shuffled, and one to a row."""
         generator = np.random.default_rng(0)
-        share = min(1.0, MAX_HELD_SHOTS / self.n_shots)
+        fraction = min(1.0, MAX_SHOTS_IN_MEMORY / self.n_shots)
         kept_bits, kept_weights = [], []
         for rows in self:
-            kept = np.repeat(np.arange(len(rows.bits)), generator.binomial(_repeats(rows), share))
+            kept = np.repeat(
+                np.arange(len(rows.bits)), generator.binomial(_repeats(rows), fraction)
+            )
             kept_bits.append(rows.bits[kept])
             if rows.weights is not None:
                 kept_weights.append(rows.weights[kept])

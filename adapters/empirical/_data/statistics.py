@@ -1,4 +1,4 @@
-"""What ties many bits at once, in a device's shots and in a model's: totals and parities."""
+"""Statistics of the Hamming weight that compare a model's shots with a device's."""
 
 from collections.abc import Sequence
 
@@ -8,18 +8,18 @@ from cumsample.toolkit import Bits, Figure, Floats, tolerances
 
 from .shots import Rows
 
-# The shares of the shots whose tails are compared. One may be off by about a factor of 1.5.
+# The fractions of the shots whose tails are compared. One may be off by about a factor of 1.5.
 _TAILS, _TAIL_TOLERANCE = (0.02, 0.005, 0.001, 0.0002), 0.4
 # A group's total is nearly fixed, so shots that stray from it count as impossible ones do.
 _GROUP_TAIL_FLOOR = tolerances.IMPOSSIBLE
-# Of the share of one total: absolute, and relative.
+# Of the fraction of one total: absolute, and relative.
 _TOTAL_TOLERANCE = 0.02, 0.05
 _SIGMAS = 4.5
 _MAX_LISTED = 8
 
 
 def worst(figures: Sequence[Figure]) -> list[Figure]:
-    """The figure that is the furthest towards a miss, if there is any."""
+    """The statistic that is nearest to exceeding its tolerance, if there is any."""
 
     def excess(one: Figure) -> float:
         return one.gap / max(one.tolerance + one.error, one.sigmas * one.error)
@@ -40,23 +40,23 @@ def listed_bits(bits: Sequence[int]) -> str:
     return "bits " + ", ".join(map(str, bits[:_MAX_LISTED])) + more
 
 
-def total_figures(histogram: Floats, drawn: Bits, bits: Sequence[int]) -> list[Figure]:
-    """The worst tail, and then the worst single value, of the number of ones on `bits`."""
+def weight_statistics(histogram: Floats, drawn: Bits, bits: Sequence[int]) -> list[Figure]:
+    """The worst tail, and then the worst single value, of the Hamming weight on `bits`."""
     sizes = len(drawn), float(histogram.sum())
     expected = histogram / sizes[1]
-    found = np.bincount(Rows(drawn).ones(bits), minlength=len(expected)) / len(drawn)
+    found = np.bincount(Rows(drawn).hamming_weights(bits), minlength=len(expected)) / len(drawn)
     where, floor = "", 0.0
     if len(bits) < drawn.shape[1]:
         where, floor = f" on {listed_bits(bits)}", _GROUP_TAIL_FLOOR
     tails = []
     for least in np.unique(np.searchsorted(expected.cumsum(), 1 - np.array(_TAILS))):
-        name = f"share of shots with {least} or more ones{where}"
-        share = expected[least:].sum()
-        tolerance = max(_TAIL_TOLERANCE * share, floor)
-        tails.append(fraction_statistic(name, found[least:].sum(), share, tolerance, sizes))
+        name = f"fraction of shots with {least} or more ones{where}"
+        fraction = expected[least:].sum()
+        tolerance = max(_TAIL_TOLERANCE * fraction, floor)
+        tails.append(fraction_statistic(name, found[least:].sum(), fraction, tolerance, sizes))
     totals = []
     for total in np.argsort(-abs(found - expected), kind="stable")[:3]:
-        name = f"share of shots with {total} ones{where}"
+        name = f"fraction of shots with {total} ones{where}"
         tolerance = max(_TOTAL_TOLERANCE[0], _TOTAL_TOLERANCE[1] * expected[total])
         totals.append(fraction_statistic(name, found[total], expected[total], tolerance, sizes))
     return worst(tails) + worst(totals)

@@ -18,7 +18,7 @@ from .sectors import annexed
 
 MAX_EVENT_RATE = 0.45
 _MAX_UNMATCHABLE = 0.1
-# Few shots are a cause for warning if edges in doubt would add this share to all the rates.
+# Few shots are a cause for warning if edges in doubt would add this fraction to all the rates.
 _ENOUGH_SHOTS, _MAX_FAINT = 20_000, 0.02
 # So are fewer events than this, on average, for each detector.
 _ENOUGH_EVENTS = 250
@@ -35,7 +35,7 @@ def fit_faults(shots: Shots, n_observables: int) -> Model:
     _require_events(shots, n_detectors)
     histogram = shots.histograms([range(n_detectors)])[0]
     survey = Survey.of(Moments(shots, n_detectors), histogram)
-    rows = shots.held() if n_observables else None
+    rows = shots.subsample() if n_observables else None
     for cuts in (STRICT, LENIENT):
         found = survey.faults(cuts)
         scale, growth = fit_scale(found.sets, found.rates, histogram)

@@ -19,7 +19,7 @@ from .scale import Scale
 
 _DIGITS = 15
 _SETS_PER_STEP = 1 << 14
-# No set is known better than to this share of one fault in all the shots.
+# No set is known better than to this fraction of one fault in all the shots.
 _LEAST_ACCIDENTS = 0.1
 
 

@@ -21,7 +21,7 @@ _EM_STEPS = 1000
 
 @attrs.frozen(eq=False, slots=False)
 class Scale:
-    """The scale is `levels[s]` in the share `shares[s]` of the shots. Its mean is 1."""
+    """The scale is `levels[s]` in the fraction `shares[s]` of the shots. Its mean is 1."""
 
     levels: Floats = attrs.field(factory=lambda: np.ones(1))
     shares: Floats = attrs.field(factory=lambda: np.ones(1))

@@ -81,8 +81,8 @@ _FIRST_LOOK, _FAINT, _ACROSS = 2.0, 2.0, 2.5
 # Those of two edges of one sector, and of any other fault. A false one is a short cut to a logical
 # error, so the lenient cuts are for a device that has shown more errors than the strict ones give.
 STRICT, LENIENT = (4.0, 6.0), (3.0, 4.0)
-# A detector is on the boundary if this share of its faults give it no partner in its sector.
-# Over the root of the number of shots, `_UNSEEN` is the share in edges too faint to be seen.
+# A detector is on the boundary if this fraction of its faults give it no partner in its sector.
+# Over the root of the number of shots, `_UNSEEN` is the fraction in edges too faint to be seen.
 _BOUNDARY_SHARES, _UNSEEN = (0.06, 0.3), 14.0
 
 

@@ -1,1 +1,1 @@
-"""A window model whose bits also see the number of ones drawn so far."""
+"""A window model whose bits also see the Hamming weight drawn so far."""

@@ -13,7 +13,7 @@ from .._source import EmpiricalSource
 
 
 class RunningCount(Window):
-    """A window, with running counts of ones for what ties all the bits. The domain fits it."""
+    """A Bayesian network whose bits also depend on the Hamming weight drawn so far."""
 
     name = "running-count"
     payloads = (CountedNetwork,)  # type: ignore[assignment]

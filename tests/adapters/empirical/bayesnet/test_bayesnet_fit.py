@@ -33,7 +33,7 @@ def test_a_shuffled_chain_is_put_in_order_and_reaches_its_entropy():
     sampler = fitted(markov_chain(5000, 20)[:, shuffle])
     details = sampler.model.details
     assert (sampler.method, sampler.order) == ("window", 2)
-    assert details["settings"]["bit_order"] == "by ties"
+    assert details["settings"]["bit_order"] == "by mutual information"
     exact = np.log(0.5) + 19 * (0.2 * np.log(0.2) + 0.8 * np.log(0.8))
     fresh = sampler.log_prob(markov_chain(20_000, 20, seed=1)[:, shuffle]).mean()
     assert fresh == pytest.approx(exact, abs=0.06)
@@ -52,15 +52,15 @@ def test_weak_ties_between_all_the_bits_get_the_cavity_filter():
     assert drawn.sum(axis=1).var() == pytest.approx(shots.sum(axis=1).var(), rel=0.1)
 
 
-def test_an_irregular_law_on_few_bits_gets_a_smoothed_exact_model():
-    law = np.random.default_rng(0).dirichlet(np.full(1024, 0.5))
-    shots = drawn_from(law, 30_000)
+def test_an_irregular_distribution_on_few_bits_gets_a_smoothed_exact_model():
+    distribution = np.random.default_rng(0).dirichlet(np.full(1024, 0.5))
+    shots = drawn_from(distribution, 30_000)
     assert len(np.unique(shots, axis=0)) < 1000
     sampler = fitted(shots)
     logs = sampler.log_prob(all_patterns(10))
     assert sampler.method == "exact"
     assert np.isfinite(logs).all()
-    assert law @ (np.log(law) - logs) < 0.025
+    assert distribution @ (np.log(distribution) - logs) < 0.025
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +109,7 @@ def test_missed_correlations_are_reported():
 def test_too_few_shots_are_reported():
     model = fitted(coins(10, 20)).model
     assert model.details["n_set_aside"] == 0
-    assert "none could be set aside" in model.caveats[0]
+    assert "none could be held out" in model.caveats[0]
 
 
 def test_a_constant_bit_in_very_many_shots_stays_possible():

@@ -25,9 +25,9 @@ def test_the_fast_transform_is_the_plain_one(n_digits):
     np.testing.assert_allclose(transform(values), walsh_hadamard(values), atol=1e-12)
 
 
-def test_the_law_of_faults_is_their_convolution():
+def test_the_distribution_of_faults_is_their_convolution():
     flips = Flips(8, np.array(list(RATES)), np.array(list(RATES.values())))
-    np.testing.assert_allclose(flips.law()[1], fault_law(8, FAULTS), atol=1e-14)
+    np.testing.assert_allclose(flips.distribution()[1], fault_law(8, FAULTS), atol=1e-14)
 
 
 def test_faults_are_recovered_with_one_on_four_bits():

@@ -44,7 +44,7 @@ def test_what_no_window_sees_is_kept(case):
     assert figure(sampler.sample(50_000, seed=1).bits) == pytest.approx(right, abs=noise)
     assert not sampler.model.caveats
     assert figure(narrow.sample(50_000, seed=1).bits) != pytest.approx(right, abs=noise)
-    assert any("share of shots" in caveat for caveat in narrow.model.caveats)
+    assert any("fraction of shots" in caveat for caveat in narrow.model.caveats)
 
 
 def test_a_burst_in_one_group_is_seen_behind_noisier_bits():
@@ -57,16 +57,16 @@ def test_a_burst_in_one_group_is_seen_behind_noisier_bits():
     assert "or more ones on bits 0, 1" in miss.name and miss.found == 0
 
 
-def test_the_running_count_scores_the_law_that_it_draws():
+def test_the_running_count_scores_the_distribution_that_it_draws():
     sampler = Sampler(EmpiricalSource(with_fixed_ones(3000, 7, 3, 0.03)), "running-count", 2)
-    law = np.exp(sampler.log_prob(all_patterns(7)))
-    assert law.sum() == pytest.approx(1)
+    distribution = np.exp(sampler.log_prob(all_patterns(7)))
+    assert distribution.sum() == pytest.approx(1)
     seen = np.bincount(sampler.sample(200_000, seed=1).bits @ (1 << np.arange(7)), minlength=128)
 
-    def scatter(law):
-        return np.mean((seen - 200_000 * law) ** 2 / (200_000 * law + 1))
+    def scatter(distribution):
+        return np.mean((seen - 200_000 * distribution) ** 2 / (200_000 * distribution + 1))
 
-    assert scatter(law) < 1.4 < scatter(0.97 * law + 0.03 / 128)
+    assert scatter(distribution) < 1.4 < scatter(0.97 * distribution + 0.03 / 128)
 
 
 @pytest.mark.parametrize(("method", "order", "n_bits"), [("window", 1, 100), ("cavity", 2, 20)])

@@ -35,8 +35,8 @@ def test_estimates_lie_within_their_errors_of_the_truth():
         [source.standard_errors(d) for d in range(1, 6)],
     )
 
-    def scatter(law):
-        expected = np.concatenate(cumsample.cumulants(law, 5).arrays)
+    def scatter(distribution):
+        expected = np.concatenate(cumsample.cumulants(distribution, 5).arrays)
         return np.sqrt(np.mean(((estimates - expected) / np.concatenate(errors)) ** 2))
 
     assert 0.7 < scatter(TRUTH) < 1.3
@@ -67,13 +67,13 @@ def test_qiskits_bit_array_is_read():
     np.testing.assert_allclose(source.moments([[0], [1], [2]]), [-1, 0.5, 1])
 
 
-def test_weights_turn_one_law_into_another():
+def test_weights_turn_one_distribution_into_another():
     bits = coins(30_000, 6)
     weights = TRUTH.probabilities[bits @ (1 << np.arange(6))]
 
     def distance(source):
-        law = np.exp(Sampler(source).log_prob(all_patterns(6)))
-        return abs(law - TRUTH.probabilities).sum() / 2
+        distribution = np.exp(Sampler(source).log_prob(all_patterns(6)))
+        return abs(distribution - TRUTH.probabilities).sum() / 2
 
     assert distance(EmpiricalSource(bits, weights=weights)) < 0.04
     assert distance(EmpiricalSource(bits)) > 0.2
@@ -89,7 +89,7 @@ def test_the_cuts_between_chunks_leave_no_mark():
 
 @pytest.mark.slow
 def test_ten_times_the_shots_take_no_more_memory(monkeypatch):
-    monkeypatch.setattr(shots, "MAX_HELD_SHOTS", 10_000)
+    monkeypatch.setattr(shots, "MAX_SHOTS_IN_MEMORY", 10_000)
 
     def peak(n_chunks):
         stream = ShotStream(
@@ -143,7 +143,7 @@ def test_a_job_too_large_is_refused(n_bits, method, order):
     st.lists(st.sampled_from([0, 1, 1, 7, 1e-9, 1e12]), min_size=1, max_size=3),
     st.sampled_from([("auto", None), ("exact", None), ("window", 6), ("cavity", 3)]),
 )
-def test_any_shots_give_a_whole_law_or_a_clear_error(bits, keyword, values, choice):
+def test_any_shots_give_a_whole_distribution_or_a_clear_error(bits, keyword, values, choice):
     options = {keyword: np.resize(values, len(bits))} if keyword else {}
     try:
         sampler = Sampler(EmpiricalSource(bits, **options), *choice, threads=1)

@@ -49,7 +49,7 @@ def torus(size, p):
     return stim.DetectorErrorModel("\n".join(lines))
 
 
-def test_both_kernels_draw_the_law_of_the_faults():
+def test_both_kernels_draw_the_distribution_of_the_faults():
     edges = np.array([[0, -1], [2, 1], [3, 2], [4, -1], [-1, -1]])
     faults = np.array([[0, -1, -1], [1, -1, -1], [0, 2, 3], [4, -1, -1]])
     rates, flags = np.array([0.1, 0.3, 0.05, 0.02]), np.array([1, 0, 0, 0, 1], np.uint64)
@@ -59,11 +59,15 @@ def test_both_kernels_draw_the_law_of_the_faults():
     np.testing.assert_array_equal(Sampler(model, backend="numpy").sample(50_000, seed=1).bits, bits)
     seen = np.bincount(bits @ (1 << np.arange(6)), minlength=64) / len(bits)
 
-    def law(scale):
+    def distribution(scale):
         chances = -np.expm1(-2 * scale * rates) / 2
         return fault_law(6, dict(zip([0b100001, 0b110, 0b111101, 0b100000], chances, strict=True)))
 
-    assert abs(seen - 0.8 * law(0.5) - 0.2 * law(3)).sum() < 0.02 < abs(seen - law(1)).sum() / 3
+    assert (
+        abs(seen - 0.8 * distribution(0.5) - 0.2 * distribution(3)).sum()
+        < 0.02
+        < abs(seen - distribution(1)).sum() / 3
+    )
 
 
 @pytest.mark.parametrize(
