@@ -101,7 +101,8 @@ class ShotsAdapter(Adapter):
         if ones := details.get("mean_ones"):
             slope = details.get("pair_slope")
             lines.append(
-                f"Mean Hamming weight: {ones['model']:.2f} in the model, {ones['shots']:.2f} in the shots."
+                f"Mean Hamming weight: {ones['model']:.2f} in the model, "
+                f"{ones['shots']:.2f} in the shots."
                 + (
                     ""
                     if slope is None

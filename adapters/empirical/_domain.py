@@ -88,7 +88,7 @@ class EmpiricalDomain(Domain):
         return fits.models[key]
 
     def _of_observables(self, model: Model) -> list[str]:
-        """What the check of low orders cannot see: a decoder's errors, which only the faults method keeps."""
+        """Doubts about a decoder's errors, which only the faults method keeps."""
         if method_named(model.method).enumerates:
             return []
         if self.source.n_observables:

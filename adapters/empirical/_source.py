@@ -16,13 +16,37 @@ from ._data.shots import Shots, tally_of
 
 
 class EmpiricalSource(CumulantSource):
-    """Shots from a device: a bit array, bit strings, Qiskit counts or a `BitArray`, or a path.
+    """The distribution of a device's shots. A `Sampler` fits a surrogate to it.
 
-    `counts` says how often each row occurred and `weights` how much each of its shots matters.
-    `observables` is how many of the last bits are logical observables, or else their own array or
-    file, whose bits are then appended to the shots'.
-    `n_bits` and the other keywords are those of `cumsample.formats.open_shots`. A file is read
-    again for each estimate, and never held whole.
+    A file is read again for each estimate and is never held whole, so it must not change.
+
+    Parameters
+    ----------
+    shots : array of shape (n_shots, n_bits), path, bit strings, counts or BitArray
+        Anything that `cumsample.formats.open_shots` reads. Bit i is column i.
+    n_bits : int, optional
+        The width of a shot, where the format does not show it.
+    counts : array of int, shape (n_rows,), optional
+        How often each row occurred.
+    weights : array of float, shape (n_rows,), optional
+        The non-negative statistical weight of each row's shots.
+    observables : int, array or path, optional
+        How many of the last bits are logical observables, at most 64. Or else their own array or
+        file, with a row for each shot; their bits then come after the detectors.
+    **reading
+        Further keywords of `cumsample.formats.open_shots`.
+
+    Raises
+    ------
+    InputError
+        If the shots cannot be read, or the other arguments do not fit them.
+
+    Examples
+    --------
+    >>> from cumsample.adapters.empirical import EmpiricalSource
+    >>> source = EmpiricalSource([[0, 0], [1, 1], [0, 1]], counts=[5, 4, 1])
+    >>> source.marginal([0, 1]).round(2).tolist()
+    [0.5, 0.0, 0.1, 0.4]
     """
 
     def __init__(
@@ -46,7 +70,7 @@ class EmpiricalSource(CumulantSource):
 
     @property
     def n_shots(self) -> int:
-        """The number of shots; with weights, the number of equal ones that would tell as much."""
+        """The number of shots; with weights, the effective number (Σw)² / Σw²."""
         return round(self.shots.n_effective)
 
     def moments(self, subsets: ArrayLike) -> Floats:
@@ -59,11 +83,31 @@ class EmpiricalSource(CumulantSource):
         return sums / weight
 
     def cumulants(self, subsets: ArrayLike) -> Floats:
-        """The unbiased estimate of each subset's cumulant, to order 5. It is not shrunk."""
+        """Estimate joint cumulants of the spins by Fisher's unbiased k-statistics.
+
+        Parameters
+        ----------
+        subsets : array of int, shape (n_subsets, order)
+            The bits of each cumulant. The order is at most 5.
+
+        Returns
+        -------
+        ndarray of float, shape (n_subsets,)
+        """
         return self._tally(0, subsets).cumulants(subsets)
 
     def standard_errors(self, subsets: int | ArrayLike) -> Floats:
-        """The errors of `cumulants`; given an order, those of all its subsets in table order."""
+        """The standard errors of `cumulants`.
+
+        Parameters
+        ----------
+        subsets : int or array of int, shape (n_subsets, order)
+            The bits of each cumulant, or an order for all its subsets in a table's order.
+
+        Returns
+        -------
+        ndarray of float, shape (n_subsets,)
+        """
         if isinstance(subsets, int | np.integer):
             return self._tally(int(subsets)).standard_errors(subsets)
         return self._tally(0, subsets).standard_errors(subsets)

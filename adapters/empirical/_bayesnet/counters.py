@@ -19,7 +19,7 @@ from .window_search import WindowTrial
 # A weak prior, under which a step is as the window left it.
 _RIDGE = 0.1
 _MAX_NEWTON_STEPS = 40
-# In this fraction of the shots, those with the highest counts, a count acts with a weight of its own.
+# In this fraction of the shots, those with the highest counts, a count acts with its own weight.
 _BURST_FRACTION = 0.02
 _SPARE_STATES = 16
 

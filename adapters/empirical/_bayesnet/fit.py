@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from cumsample import Method, Model, Sampler
-from cumsample.statistics import Tally
+from cumsample.statistics import Tally, slope
 from cumsample.toolkit import (
     MAX_TRIPLES,
     METHODS,
@@ -36,7 +36,7 @@ from .trials import Study, Trial, likeliest, near_best
 from .window_search import WindowTrial, exact_trial, window_trials
 
 MAX_AUTO_EXACT_BITS = 16
-# Tuning the cavity filter wins back less than this fraction of a window's gain over independent bits.
+# Tuning the cavity filter wins back less than this fraction of a window's gain in likelihood.
 _WITHIN_REACH = 0.05
 
 
@@ -229,5 +229,5 @@ def agreement(shots: Shots, drawn: Bits) -> dict[str, Any]:
             subsets = unrank(kept.places, shots.n_bits, size)
             found = Tally(shots.n_bits, 0, [subsets]).add(drawn).cumulants(subsets)
             name = "pair_slope" if size == 2 else "triple_slope"
-            figures[name] = float(found @ kept.values / (kept.values @ kept.values))
+            figures[name] = float(slope(found, kept.values))
     return figures

@@ -1,7 +1,7 @@
 """The two models of a bit given its parents: independent error mechanisms, and logistic terms.
 
-Mechanism e flips the bits of `masks[e]` a Poisson number of times, with mean `rates[e]`. A product of
-spins then has the mean exp(−2 Σ rates), over the mechanisms that flip an odd number of them, so
+Mechanism e flips the bits of `masks[e]` a Poisson number of times, with mean `rates[e]`. A product
+of spins then has the mean exp(−2 Σ rates), over the mechanisms that flip an odd number of them, so
 the whole distribution is two Walsh transforms away. Detection events have nearly this form, and a
 few hundred rates describe what a table needs tens of thousands of entries for.
 """

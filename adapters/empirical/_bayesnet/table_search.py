@@ -22,7 +22,7 @@ CAVITY = METHODS["cavity"]
 
 _THRESHOLDS = (0.0, 1.0, 3.0, 9.0, 25.0)
 _FLOORS = (DEFAULT_FLOOR, 0.07, 0.2, 0.4, 0.6)
-# Each trial scores as many shots as its estimated cost allows in this time, but at least the minimum.
+# Each trial scores as many shots as this time allows, by estimate, but at least the minimum.
 _SECONDS_PER_TRIAL = 0.25
 _MIN_JUDGED_SHOTS = 200
 _MAX_SECONDS_PER_SHOT = 0.005

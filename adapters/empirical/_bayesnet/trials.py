@@ -1,4 +1,4 @@
-"""Comparing candidate models by their likelihood on the held-out shots."""
+"""Comparing candidate models by their likelihood on held-out shots."""
 
 import functools
 from abc import ABC, abstractmethod

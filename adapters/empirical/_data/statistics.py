@@ -13,7 +13,7 @@ _TAILS, _TAIL_TOLERANCE = (0.02, 0.005, 0.001, 0.0002), 0.4
 # A group's total is nearly fixed, so shots that stray from it count as impossible ones do.
 _GROUP_TAIL_FLOOR = tolerances.IMPOSSIBLE
 # Of the fraction of one total: absolute, and relative.
-_TOTAL_TOLERANCE = 0.02, 0.05
+_TOTAL_TOLERANCE = tolerances.TOTAL, 0.05
 _SIGMAS = 4.5
 _MAX_LISTED = 8
 
@@ -50,13 +50,13 @@ def weight_statistics(histogram: Floats, drawn: Bits, bits: Sequence[int]) -> li
         where, floor = f" on {listed_bits(bits)}", _GROUP_TAIL_FLOOR
     tails = []
     for least in np.unique(np.searchsorted(expected.cumsum(), 1 - np.array(_TAILS))):
-        name = f"fraction of shots with {least} or more ones{where}"
+        name = f"fraction of shots of Hamming weight {least} or more{where}"
         fraction = expected[least:].sum()
         tolerance = max(_TAIL_TOLERANCE * fraction, floor)
         tails.append(fraction_statistic(name, found[least:].sum(), fraction, tolerance, sizes))
     totals = []
     for total in np.argsort(-abs(found - expected), kind="stable")[:3]:
-        name = f"fraction of shots with {total} ones{where}"
+        name = f"fraction of shots of Hamming weight {total}{where}"
         tolerance = max(_TOTAL_TOLERANCE[0], _TOTAL_TOLERANCE[1] * expected[total])
         totals.append(fraction_statistic(name, found[total], expected[total], tolerance, sizes))
     return worst(tails) + worst(totals)

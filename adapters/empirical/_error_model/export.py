@@ -12,9 +12,31 @@ from .model import NONE, FaultModel
 
 
 def detector_error_model(fitted: Model | Sampler | CumulantSource) -> Any:
-    """The `stim.DetectorErrorModel` of a faults model, of its sampler, or of shots to fit one to.
+    """Export fitted error mechanisms as a detector error model, for Stim or for a decoder.
 
-    Each fault has its mean probability: the format has no hidden scale, and so no bursts.
+    Each mechanism has its mean probability: the format has no hidden scale, and so no bursts.
+
+    Parameters
+    ----------
+    fitted : Model, Sampler or EmpiricalSource
+        A model of the ``faults`` method, its sampler, or shots to fit one to.
+
+    Returns
+    -------
+    stim.DetectorErrorModel
+
+    Raises
+    ------
+    InputError
+        If the model is of another method.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cumsample.adapters.empirical import EmpiricalSource, detector_error_model
+    >>> flips = np.random.default_rng(0).random((20_000, 5)) < 0.1
+    >>> detector_error_model(EmpiricalSource(flips[:, 1:] ^ flips[:, :-1])).num_detectors
+    4
     """
     stim = require_extra("stim", EXTRA)
     if isinstance(fitted, CumulantSource):

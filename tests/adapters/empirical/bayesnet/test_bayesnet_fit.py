@@ -1,4 +1,6 @@
 import json
+import re
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -43,7 +45,7 @@ def test_a_shuffled_chain_is_put_in_order_and_reaches_its_entropy():
 
 
 @pytest.mark.slow
-def test_weak_ties_between_all_the_bits_get_the_cavity_filter():
+def test_weak_correlations_between_all_the_bits_get_the_cavity_filter():
     # With every other bit inverted, the number of ones tells nothing.
     shots, inverted = common_cause(30_000, 32), np.arange(32, dtype=np.uint8) % 2
     sampler = fitted(shots ^ inverted)
@@ -87,8 +89,9 @@ def test_constants_duplicates_and_parities_are_kept(awkward):
 def test_a_model_that_misses_a_parity_says_so(awkward, method, order):
     sampler = fitted(awkward, method, order)
     assert (sampler.method, sampler.order) == (method, order)
-    with pytest.warns(AccuracyWarning, match=r"parity of bits 4, 7, 9, 12, 15 is 0\.[45]"):
+    with pytest.warns(AccuracyWarning) as caught:
         assert 0.4 < broken_share(sampler.sample(1000, seed=1).bits, [4, 7, 9, 12, 15]) < 0.6
+    assert any(re.search(r"4, 7, 9, 12, 15 is 0\.[45]", str(one.message)) for one in caught)
     logs = sampler.log_prob(coins(200, 18))
     assert not np.isnan(logs).any()
     assert np.isfinite(logs).all() or "probability 0" in sampler.model.caveats[0]
@@ -143,7 +146,10 @@ def test_a_saved_model_draws_the_same_shots(tmp_path, method):
     sampler.model.save(tmp_path / "model")
     loaded = Sampler(Model.load(tmp_path / "model"))
     assert loaded.model.details == sampler.model.details
-    np.testing.assert_array_equal(loaded.sample(500, seed=1).bits, sampler.sample(500, seed=1).bits)
+    # Cumulants to order 3 cannot keep the parity of the ring.
+    with pytest.warns(AccuracyWarning, match="parity") if method == "cavity" else nullcontext():
+        first, second = (one.sample(500, seed=1).bits for one in (loaded, sampler))
+    np.testing.assert_array_equal(first, second)
     np.testing.assert_array_equal(loaded.log_prob(faults), sampler.log_prob(faults))
 
 

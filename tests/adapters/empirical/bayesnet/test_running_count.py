@@ -1,10 +1,10 @@
-"""Rare events, and ties among all the bits."""
+"""Rare events, and correlations among all the bits."""
 
 import numpy as np
 import pytest
 from device_cases import broken_share, bursts, coins, with_fixed_ones, with_parity
 
-from cumsample import Sampler
+from cumsample import AccuracyWarning, Sampler
 from cumsample.adapters.empirical import EmpiricalSource
 from cumsample.adapters.empirical._bayesnet.shrinkage import rare_rates
 from cumsample.domain import domain_of
@@ -43,7 +43,8 @@ def test_what_no_window_sees_is_kept(case):
     sampler, narrow = Sampler(source, order=order), Sampler(source, "window", 1)
     assert figure(sampler.sample(50_000, seed=1).bits) == pytest.approx(right, abs=noise)
     assert not sampler.model.caveats
-    assert figure(narrow.sample(50_000, seed=1).bits) != pytest.approx(right, abs=noise)
+    with pytest.warns(AccuracyWarning):
+        assert figure(narrow.sample(50_000, seed=1).bits) != pytest.approx(right, abs=noise)
     assert any("fraction of shots" in caveat for caveat in narrow.model.caveats)
 
 
@@ -54,7 +55,7 @@ def test_a_burst_in_one_group_is_seen_behind_noisier_bits():
     drawn[::100] = shots[1::100]
     assert not [one for one in domain.figures(shots) if one.missed]
     (miss,) = (one for one in domain.figures(drawn) if one.missed)
-    assert "or more ones on bits 0, 1" in miss.name and miss.found == 0
+    assert "or more on bits 0, 1" in miss.name and miss.found == 0
 
 
 def test_the_running_count_scores_the_distribution_that_it_draws():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from device_cases import bursts, coins, fault_law, markov_chain, sycamore
 
-from cumsample import InputError, Model, Sampler, store
+from cumsample import AccuracyWarning, InputError, Model, Sampler, store
 from cumsample.adapters.empirical import EmpiricalSource, detector_error_model
 from cumsample.adapters.empirical._data.observables import unmarked_observables
 from cumsample.adapters.empirical._data.shots import Rows
@@ -170,6 +170,12 @@ def test_the_width_of_a_file_of_observables_is_found(tmp_path, kind, count):
     assert joined.fingerprint() == EmpiricalSource(shots, observables=count).fingerprint()
 
 
+def test_an_observable_packed_with_its_highest_bit_first_is_refused(tmp_path):
+    np.packbits(coins(128, 1), axis=1).tofile(tmp_path / "flips.b8")
+    with pytest.raises(InputError, match="bitorder='little'"):
+        EmpiricalSource(coins(128, 5), observables=tmp_path / "flips.b8")
+
+
 def test_an_observable_is_given_its_rate_at_no_cost_to_the_detectors():
     edges, flags = np.array([[0, -1], [1, 0], [1, -1]]), np.array([1, 0, 0], np.uint64)
     faults = np.column_stack([range(3), np.full((3, 2), -1)])
@@ -202,7 +208,8 @@ def test_marking_observables_changes_the_fingerprint():
 @pytest.mark.parametrize("shots", [np.zeros((100, 5)), np.eye(2), coins(3, 9, 0.2)])
 def test_next_to_no_events_still_give_a_model(shots):
     sampler = Sampler(EmpiricalSource(shots, observables=1))
-    assert sampler.sample(10, seed=1).bits.shape == (10, shots.shape[1])
+    with pytest.warns(AccuracyWarning, match="too few"):
+        assert sampler.sample(10, seed=1).bits.shape == (10, shots.shape[1])
     assert detector_error_model(sampler).num_detectors == shots.shape[1] - 1
 
 
@@ -213,6 +220,7 @@ def test_next_to_no_events_still_give_a_model(shots):
         (lambda: EmpiricalSource(np.eye(3), observables=-1), "number of observables"),
         (lambda: EmpiricalSource(np.eye(3), observables=[0, 1]), "for 2 shots"),
         (lambda: EmpiricalSource({"01": 2}, observables=[0, 1]), "order of the shots"),
+        (lambda: EmpiricalSource(np.eye(3), observables={"0": 2, "1": 1}), "order of the shots"),
         (lambda: EmpiricalSource(coins(9000, 5), observables=1).model(), "detection events"),
         (lambda: detector_error_model(EmpiricalSource(np.eye(3)).model()), "Only a model of"),
     ],
