@@ -1,4 +1,7 @@
-"""Shots in and out: arrays, counts and files. docs/formats.md defines each format."""
+"""Reading and writing shots: arrays, counts, devices' results and files.
+
+The guide to file formats defines each format. In memory, bit i of a shot is column i.
+"""
 
 from ._qiskit import to_bit_array, to_counts
 from ._reading import open_shots, read_shots

@@ -14,9 +14,9 @@ import attrs
 
 from .._utils.files import PathLike, existing_file
 from ..errors import CumsampleError, InputError
-from ._options import SHOT_NAMES, WEIGHT_NAMES
+from ._options import SHOT_NAMES, WEIGHT_NAMES, listed
 
-_MOST_LAYERS = 3
+_MAX_LAYERS = 3
 _GZIP_MAGIC, _ZIP_MAGIC = b"\x1f\x8b\x08", b"PK\x03\x04"
 _DAMAGE = (EOFError, OSError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _SHOT_ARRAYS = [f"{name}.npy" for name in SHOT_NAMES]
@@ -37,11 +37,20 @@ def suffix_of(name: str) -> str:
 
 @attrs.frozen
 class Content:
-    """What a file holds, once unpacked.
+    """The bytes of a file, seen through any layers of gzip and zip. `unpacked` returns one.
 
-    Each of `layers` is a zip's member, or None for gzip. `name` and `size` are the innermost
-    file's; gzip does not tell the size. `is_member` says that it is the member asked for. `data`,
-    if set, stands in for the file's own bytes.
+    Parameters
+    ----------
+    file : Path
+        The file on disk.
+    name, size
+        The name of the innermost file, and its length in bytes, which is None for gzip.
+    layers : tuple
+        For each layer, the name of a zip's member, or None for gzip.
+    is_member : bool
+        Whether the innermost file is the member that was asked for.
+    data : bytes, optional
+        Bytes to read in place of the file's own.
     """
 
     file: Path
@@ -59,7 +68,7 @@ class Content:
                 self.file.open("rb") if self.data is None else io.BytesIO(self.data)
             )
             if self.layers:
-                stack.enter_context(_naming_damage(self.file))
+                stack.enter_context(_reporting_bad_archive(self.file))
             for member in self.layers:
                 if member is None:
                     unzipped = cast(IO[bytes], gzip.GzipFile(fileobj=stream))
@@ -69,22 +78,29 @@ class Content:
             yield stream
 
     def head(self, length: int) -> bytes:
-        """The first bytes."""
+        """Return the first bytes.
+
+        Parameters
+        ----------
+        length : int
+            The most to return.
+        """
         with self.open() as stream:
             return stream.read(length)
 
-    def records(self, start: int, size: int, step: int) -> Iterator[tuple[int, bytes]]:
-        """Runs of `step` records of `size` bytes, each with the number of its first record."""
-        with self.open() as stream:
-            stream.read(start)
-            first = 0
-            while data := stream.read(size * step):
-                yield first, data
-                first += step
+
+def records(content: Content, start: int, size: int, step: int) -> Iterator[tuple[int, bytes]]:
+    """Runs of `step` records of `size` bytes, each with the number of its first record."""
+    with content.open() as stream:
+        stream.read(start)
+        first = 0
+        while data := stream.read(size * step):
+            yield first, data
+            first += step
 
 
 @contextlib.contextmanager
-def _naming_damage(file: Path) -> Iterator[None]:
+def _reporting_bad_archive(file: Path) -> Iterator[None]:
     try:
         yield
     except CumsampleError:
@@ -101,10 +117,16 @@ def _naming_damage(file: Path) -> Iterator[None]:
 
 
 def unpacked(path: PathLike, member: str | None = None, *, raw: bool = False) -> Content:
-    """The content of a file, which may be packed whatever its name says.
+    """Return the `Content` of a file, which may be compressed whatever its name says.
 
-    `member` chooses among a zip's files or an .npz's arrays. Raw content, like that of .b8, may
-    start with any bytes, so there only a name shows an archive.
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    member : str, optional
+        The file to take from a zip, or the array from an .npz.
+    raw : bool
+        The content may start with any bytes, so recognise an archive only by its extension.
     """
     file = existing_file(path)
     if not file.is_file():
@@ -112,13 +134,17 @@ def unpacked(path: PathLike, member: str | None = None, *, raw: bool = False) ->
     content = Content(file, file.name, file.stat().st_size)
     chosen = False
     while packing := _packing(content, raw):
-        if len(content.layers) == _MOST_LAYERS:
+        if len(content.layers) == _MAX_LAYERS:
             raise InputError(f"{file}: archives are nested too deeply in it. Unpack it first.")
         if packing == "gz":
             name = content.name[:-3] if suffix_of(content.name) == "gz" else content.name
             content = Content(file, name, None, (*content.layers, None))
             continue
-        with content.open() as stream, _naming_damage(file), zipfile.ZipFile(stream) as archive:
+        with (
+            content.open() as stream,
+            _reporting_bad_archive(file),
+            zipfile.ZipFile(stream) as archive,
+        ):
             entry = _choose(file, archive.infolist(), None if chosen else member)
         chosen = chosen or _is_called(entry, member)
         content = Content(file, entry.filename, entry.file_size, (*content.layers, entry.filename))
@@ -129,7 +155,11 @@ def is_workbook(content: Content) -> bool:
     """Whether this is an .xlsx file, whatever its name."""
     if content.head(4) != _ZIP_MAGIC:
         return False
-    with content.open() as stream, _naming_damage(content.file), zipfile.ZipFile(stream) as archive:
+    with (
+        content.open() as stream,
+        _reporting_bad_archive(content.file),
+        zipfile.ZipFile(stream) as archive,
+    ):
         return "xl/workbook.xml" in archive.namelist()
 
 
@@ -167,17 +197,16 @@ def _choose(file: Path, entries: list[zipfile.ZipInfo], member: str | None) -> z
     if not entries:
         raise InputError(f"{file}: the archive is empty. Make it again.")
     names = [entry.filename for entry in entries]
-    wanted = []
+    matching = []
     if member is not None:
-        wanted = [entry for entry in entries if _is_called(entry, member)]
+        matching = [entry for entry in entries if _is_called(entry, member)]
     elif not set(names) & set(_WEIGHT_ARRAYS):
-        wanted = [entry for entry in entries if entry.filename in _SHOT_ARRAYS]
-    if len(wanted or entries) == 1:
-        return (wanted or entries)[0]
-    listed = ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")
+        matching = [entry for entry in entries if entry.filename in _SHOT_ARRAYS]
+    if len(matching or entries) == 1:
+        return (matching or entries)[0]
     raise InputError(
-        f"{file}: the archive holds {len(names)} files ({listed}). Unpack the one that you want; "
-        "for shots, --member (member= in Python) can name it."
+        f"{file}: the archive holds {len(names)} files ({listed(names)}). Unpack the one that you "
+        "want; for shots, --member (member= in Python) can name it."
     )
 
 
@@ -217,8 +246,16 @@ def packing_into(stream: IO[bytes], member: str | None) -> Iterator[IO[bytes]]:
 
 
 @contextlib.contextmanager
-def blaming_damage(name: object, kind: str) -> Iterator[None]:
-    """Turn whatever a parser raises on a damaged file into an error that names the file."""
+def reporting_damage(name: object, kind: str) -> Iterator[None]:
+    """Within this context, turn any error of a parser into an `InputError` that names the file.
+
+    Parameters
+    ----------
+    name : object
+        The file.
+    kind : str
+        What it was being read as, such as ``"GraphML"``.
+    """
     try:
         yield
     except (CumsampleError, PermissionError):

@@ -1,4 +1,4 @@
-"""Shots that are already in memory: arrays, lists, counts and Qiskit's BitArray."""
+"""Shots that are already in memory: arrays, lists, tables, counts and Qiskit's BitArray."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -7,29 +7,31 @@ import numpy as np
 
 from .._utils.arrays import Array, Bits
 from ..errors import InputError
-from ._options import Wanted
+from ._options import ReadOptions
 from ._outcomes import KeyParser, open_counts, parser_for, whole_count
 from ._stream import Chunk, ShotStream, checked_width, chunk_rows
 from ._text.cells import BITS, Line
 from ._text.layout import find_columns
-from ._values import Values, stream_of_array, stream_of_values, unpack
+from ._values import RawRows, stream_of_array, stream_of_values, unpack
 
 _FIRST_STRINGS = 10_000
 
 
-def open_object(shots: Any, wanted: Wanted, name: str) -> ShotStream:
+def open_object(shots: Any, options: ReadOptions, name: str) -> ShotStream:
     """The shots of any Python value that holds some."""
     if isinstance(shots, Mapping):
-        return open_counts(shots, wanted, name)
+        return open_counts(shots, options, name)
     if hasattr(shots, "num_bits") and hasattr(shots, "array"):
         return _open_bit_array(np.asarray(shots.array), shots.num_bits, name)
     if getattr(shots, "has_counts", False) is True:
-        shots = shots.outcomes if wanted.has_counts else shots.bits
+        shots = shots.outcomes if options.has_counts else shots.bits
     if isinstance(shots, list | tuple) and shots and isinstance(shots[0], str):
-        return _open_strings(shots, wanted, name)
-    if (wanted.names or wanted.count_column) and hasattr(shots, "columns"):
+        return _open_strings(shots, options, name)
+    if (options.names or options.count_column) and hasattr(shots, "columns"):
         labels = list(getattr(shots, "column_names", shots.columns))
-        return _open_table({str(label): np.asarray(shots[label]) for label in labels}, wanted, name)
+        return _open_table(
+            {str(label): np.asarray(shots[label]) for label in labels}, options, name
+        )
     try:
         array = np.asarray(shots)
     except (TypeError, ValueError):
@@ -42,17 +44,17 @@ def open_object(shots: Any, wanted: Wanted, name: str) -> ShotStream:
             f"{name}: cannot read shots from this {type(shots).__name__}. Give an array of bits, "
             "a list of bit strings, counts, a BitArray (such as result[0].data.meas) or a path."
         )
-    return open_array(array, wanted, name)
+    return open_array(array, options, name)
 
 
-def _open_table(table: dict[str, Array], wanted: Wanted, name: str) -> ShotStream:
+def _open_table(table: dict[str, Array], options: ReadOptions, name: str) -> ShotStream:
     arrays, step = list(table.values()), chunk_rows(8 * len(table))
 
     def read(places: Sequence[int]) -> Iterator[list[Array]]:
         for first in range(0, len(arrays[0]), step):
             yield [arrays[place][first : first + step] for place in places]
 
-    return open_columns(name, list(table), read, wanted)
+    return open_columns(name, list(table), read, options)
 
 
 def _from_objects(array: Array) -> Array:
@@ -80,15 +82,17 @@ def shots_by_bits(shape: tuple[int, ...], n_bits: int | None, name: str) -> tupl
     return shape[0], shape[1]
 
 
-def open_array(array: Array, wanted: Wanted, name: str) -> ShotStream:
+def open_array(array: Array, options: ReadOptions, name: str) -> ShotStream:
     """The shots of an array of bits, spins, truth values or bit strings."""
     if array.dtype.names:
-        return _open_table({own: array.reshape(-1)[own] for own in array.dtype.names}, wanted, name)
+        return _open_table(
+            {own: array.reshape(-1)[own] for own in array.dtype.names}, options, name
+        )
     if array.dtype.kind in "SU":
         if not array.size or array.shape not in ((array.size,), (array.size, 1)):
             raise InputError(f"{name}: an array of strings must hold one bit string for each shot.")
-        return _open_strings(array.reshape(-1), wanted, name)
-    n_bits = wanted.n_bits
+        return _open_strings(array.reshape(-1), options, name)
+    n_bits = options.n_bits
     if array.shape == (0,) and n_bits is None:
         raise InputError(f"{name}: there are none. Give at least one shot.")
     n_shots, width = shots_by_bits(
@@ -96,20 +100,20 @@ def open_array(array: Array, wanted: Wanted, name: str) -> ShotStream:
     )
     rows, step = array.reshape(n_shots, width), chunk_rows(checked_width(width, name))
 
-    def read() -> Iterator[Values]:
+    def read() -> Iterator[RawRows]:
         for first in range(0, n_shots, step):
-            yield Values(np.asarray(rows[first : first + step]), range(first, n_shots))
+            yield RawRows(np.asarray(rows[first : first + step]), range(first, n_shots))
 
-    return stream_of_array(name, (n_shots, width), read, wanted)
+    return stream_of_array(name, (n_shots, width), read, options)
 
 
-def _open_strings(strings: Sequence[Any] | Array, wanted: Wanted, name: str) -> ShotStream:
+def _open_strings(strings: Sequence[Any] | Array, options: ReadOptions, name: str) -> ShotStream:
     def texts(first: int, count: int) -> list[Any]:
         part = strings[first : first + count]
         listed = part.tolist() if isinstance(part, np.ndarray) else part
         return [text.decode("latin-1") if isinstance(text, bytes) else text for text in listed]
 
-    parser = parser_for(texts(0, _FIRST_STRINGS), wanted, name, from_right=False)
+    parser = parser_for(texts(0, _FIRST_STRINGS), options, name, from_right=False)
     step = chunk_rows(parser.n_bits)
 
     def chunk(first: int) -> Chunk:
@@ -117,7 +121,7 @@ def _open_strings(strings: Sequence[Any] | Array, wanted: Wanted, name: str) -> 
 
     starts, n_shots = range(0, len(strings), step), len(strings)
     return ShotStream(
-        parser.n_bits, lambda: map(chunk, starts), n_shots, name, has_counts=wanted.has_counts
+        parser.n_bits, lambda: map(chunk, starts), n_shots, name, has_counts=options.has_counts
     )
 
 
@@ -145,15 +149,17 @@ ReadColumns = Callable[[Sequence[int]], Iterable[Sequence[Array]]]
 _SAMPLE_ROWS = 200
 
 
-def open_columns(name: str, names: list[str], read: ReadColumns, wanted: Wanted) -> ShotStream:
+def open_columns(
+    name: str, names: list[str], read: ReadColumns, options: ReadOptions
+) -> ShotStream:
     """The shots of a table. Its columns are told apart as those of a text file are."""
     first = next(iter(read(range(len(names)))), ())
     if not first or not len(first[0]):
         raise InputError(f"{name}: the table holds no shots. Check or export it again.")
     sample = zip(*(column[:_SAMPLE_ROWS] for column in first), strict=True)
     rows = [Line(number, "", [*map(_as_cell, row)]) for number, row in enumerate(sample)]
-    columns, counted = find_columns(name, rows, names, len(names), BITS, wanted)
-    alone = wanted if len(columns) == 1 else Wanted(has_counts=wanted.has_counts)
+    columns, counted = find_columns(name, rows, names, len(names), BITS, options)
+    alone = options if len(columns) == 1 else ReadOptions(has_counts=options.has_counts)
     parsers = {
         column: parser_for(_texts(first[column]), alone, name, from_right=False)
         for column in columns
@@ -170,16 +176,16 @@ def open_columns(name: str, names: list[str], read: ReadColumns, wanted: Wanted)
             )
         return array.reshape(len(array), -1)
 
-    def chunks() -> Iterator[Values]:
+    def chunks() -> Iterator[RawRows]:
         start = 0
         for batch in read(columns if counted is None else [*columns, counted]):
             parts = [values_of(*pair, start) for pair in zip(columns, batch, strict=False)]
             repeats = None if counted is None else _repeats(batch[-1], name, start)
-            yield Values(np.hstack(parts), range(start, start + len(batch[0])), repeats)
+            yield RawRows(np.hstack(parts), range(start, start + len(batch[0])), repeats)
             start += len(batch[0])
 
     width = sum(values_of(column, first[column], 0).shape[1] for column in columns)
-    return stream_of_values(name, width, chunks, "row", has_counts=wanted.has_counts)
+    return stream_of_values(name, width, chunks, "row", has_counts=options.has_counts)
 
 
 def _as_cell(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""What the caller has said about the shots that a reader is to find."""
+"""The options for reading shots, their command-line flags, and choosing by name or number."""
 
 import argparse
 import re
@@ -12,6 +12,13 @@ import attrs
 from ..errors import InputError
 from ._stream import MAX_BITS
 
+#: The formats that can be written as well as read.
+FORMATS = ("npy", "npz", "b8", "01", "txt", "csv", "tsv", "json")
+READ_FORMATS = (*FORMATS, "r8", "ptb64", "hits", "dets", "ionq")
+PACKINGS = ("little", "big", "qiskit")
+_RANGE = re.compile(r"(\d{1,9})(?:\s*-\s*(\d{1,9}))?", re.ASCII)
+SHOT_NAMES = ("bits", "shots", "samples")
+WEIGHT_NAMES = ("counts", "weights")
 # The options that only some kinds of shots can honour, and what the others lack.
 _OPTIONAL = {
     "member": "has no member {!r}",
@@ -24,7 +31,7 @@ _OPTIONAL = {
 
 
 @attrs.frozen
-class Wanted:
+class ReadOptions:
     """The keywords of `open_shots`. Columns are picked by `numbers` or by `names`.
 
     A reader adds each option that it honours to `used`, so that none is ignored in silence.
@@ -40,12 +47,12 @@ class Wanted:
     total_shots: int | None = None
     packed: str | None = None
     #: The file's record says that cumsample wrote it, so nothing in it is a guess.
-    is_ours: bool = False
+    has_record: bool = False
     used: set[str] = attrs.field(factory=set)
 
     @property
-    def picks(self) -> bool:
-        """Whether only some of the bits are wanted."""
+    def selects_bits(self) -> bool:
+        """Whether only some of the bits are to be kept."""
         return bool(self.registers or self.numbers or self.names)
 
     def refuse_unused(self, name: str) -> None:
@@ -56,12 +63,7 @@ class Wanted:
                 raise InputError(f"{name}: it {lack.format(value)}. Leave out --{flag}.")
 
 
-_RANGE = re.compile(r"(\d{1,9})(?:\s*-\s*(\d{1,9}))?", re.ASCII)
-SHOT_NAMES = ("bits", "shots", "samples")
-WEIGHT_NAMES = ("counts", "weights")
-
-
-def words(given: Any, option: str) -> tuple[Any, ...]:
+def option_items(given: Any, option: str) -> tuple[Any, ...]:
     """An option's items: those of a sequence, or the parts of a string between commas."""
     if given is None:
         return ()
@@ -80,7 +82,7 @@ def words(given: Any, option: str) -> tuple[Any, ...]:
 
 def numbers_or_names(columns: Any) -> tuple[tuple[int, ...], tuple[str, ...]]:
     """Columns given like "0-9,12", `range(10)` or "q0,q1". One of the two results is empty."""
-    items = [str(item) for item in words(columns, "--columns (columns= in Python)")]
+    items = [str(item) for item in option_items(columns, "--columns (columns= in Python)")]
     spans = [match for item in items if (match := _RANGE.fullmatch(item))]
     if len(spans) < len(items):
         return (), tuple(items)
@@ -96,7 +98,7 @@ def numbers_or_names(columns: Any) -> tuple[tuple[int, ...], tuple[str, ...]]:
     return tuple(numbers), ()
 
 
-def within(numbers: Sequence[int], width: int, name: object) -> list[int]:
+def checked_columns(numbers: Sequence[int], width: int, name: object) -> list[int]:
     """`numbers`, if each is a column of a shot."""
     if max(numbers) >= width:
         raise InputError(
@@ -111,8 +113,8 @@ def listed(names: Collection[str]) -> str:
     return ", ".join(map(repr, list(names)[:12])) + (", ..." if len(names) > 12 else "")
 
 
-def places_of(patterns: Sequence[str], names: Sequence[str], name: object, noun: str) -> list[int]:
-    """Where some names stand, in the order asked for. A pattern such as `q*` may match many."""
+def indices_of(patterns: Sequence[str], names: Sequence[str], name: object, noun: str) -> list[int]:
+    """The indices of some names, in the order asked for. A pattern such as `q*` may match many."""
     places: list[int] = []
     for pattern in patterns:
         found = [place for place, own in enumerate(names) if own == pattern] or [
@@ -147,64 +149,41 @@ def one_member(names: Sequence[str], member: str | None, name: object, nouns: st
     )
 
 
-#: The formats that are written, too.
-FORMATS = ("npy", "npz", "b8", "01", "txt", "csv", "tsv", "json")
-READ_FORMATS = (*FORMATS, "r8", "ptb64", "hits", "dets", "ionq")
-PACKINGS = ("little", "big", "qiskit")
-
-
 def add_shot_options(parser: argparse.ArgumentParser) -> None:
-    """Declare the options that `shot_options` collects."""
-    group = parser.add_argument_group("reading shots")
-    group.add_argument(
-        "--bits",
-        type=int,
-        metavar="N",
-        help="bits a shot; needed for Stim's files, packed arrays and keys that are numbers",
-    )
-    group.add_argument(
-        "--reverse-bits",
-        action="store_true",
-        help="reverse each shot read (text has bit 0 on the left, JSON counts on the right)",
-    )
-    group.add_argument(
-        "--flip-bits",
-        action="store_true",
-        help="exchange 0 and 1 in each shot read (spin +1 is bit 0, and spin -1 is bit 1)",
-    )
-    group.add_argument(
-        "--shot-format",
-        choices=READ_FORMATS,
-        metavar="FORMAT",
-        help=f"read as {', '.join(READ_FORMATS)}, whatever the extension",
-    )
-    group.add_argument(
-        "--member", metavar="NAME", help="the file in a zip, array, sheet or number of a result"
-    )
-    group.add_argument(
-        "--columns", metavar="LIST", help="keep only these bits: 0-9,12, or names such as a,b or q*"
-    )
-    group.add_argument(
-        "--registers", metavar="LIST", help="keep only these registers of a device's result"
-    )
-    group.add_argument(
-        "--count-column",
-        metavar="NAME",
-        help="the column that says how often each row occurred: its name, first or last",
-    )
-    group.add_argument(
-        "--total-shots", type=int, metavar="N", help="the shots behind a file of probabilities"
-    )
-    group.add_argument(
-        "--packed",
-        choices=PACKINGS,
-        metavar="ORDER",
-        help="the array has 8 bits a byte: little (Stim), big (numpy.packbits) or qiskit",
-    )
+    """Add a flag for each keyword of `open_shots` to a command.
+
+    Parameters
+    ----------
+    parser : argparse.ArgumentParser
+        The command's parser. `shot_options` collects the parsed values.
+    """
+    add = parser.add_argument_group("reading shots").add_argument
+    text = "bits in a shot; needed for Stim's files, packed arrays and keys that are numbers"
+    add("--bits", type=int, metavar="N", help=text)
+    text = "reverse each shot read (text has bit 0 on the left, JSON counts on the right)"
+    add("--reverse-bits", action="store_true", help=text)
+    text = "exchange 0 and 1 in each shot read (spin +1 is bit 0, and spin -1 is bit 1)"
+    add("--flip-bits", action="store_true", help=text)
+    text = f"read as {', '.join(READ_FORMATS)}, whatever the extension"
+    add("--shot-format", choices=READ_FORMATS, metavar="FORMAT", help=text)
+    add("--member", metavar="NAME", help="the file in a zip, array, sheet or number of a result")
+    add("--columns", metavar="LIST", help="keep only these bits: 0-9,12, or names like a,b or q*")
+    add("--registers", metavar="LIST", help="keep only these registers of a device's result")
+    text = "the column that says how often each row occurred: its name, first or last"
+    add("--count-column", metavar="NAME", help=text)
+    add("--total-shots", type=int, metavar="N", help="the shots behind a file of probabilities")
+    text = "the array has 8 bits a byte: little (Stim), big (numpy.packbits) or qiskit"
+    add("--packed", choices=PACKINGS, metavar="ORDER", help=text)
 
 
 def shot_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keywords for `open_shots`."""
+    """Return the keywords for `open_shots` that a command's flags ask for.
+
+    Parameters
+    ----------
+    arguments : argparse.Namespace
+        The result of a parser that was given to `add_shot_options`.
+    """
     same = ("reverse_bits", "flip_bits", "member")
     newer = ("columns", "registers", "count_column", "total_shots", "packed")
     return {

@@ -1,4 +1,4 @@
-"""Bit strings, and Qiskit's hexadecimal and integer keys, as rows of bits."""
+"""Parsing outcomes (bit strings, numerals and lists) and the counts that go with them."""
 
 import logging
 import re
@@ -11,7 +11,7 @@ import numpy as np
 
 from .._utils.arrays import Bits
 from ..errors import InputError
-from ._options import Wanted
+from ._options import ReadOptions
 from ._stream import (
     MAX_COUNT,
     MAX_SHOTS,
@@ -25,11 +25,17 @@ from ._text.cells import SIGNS, shown
 
 logger = logging.getLogger("cumsample")
 
-
 _PREFIXED = re.compile(r"0[xX][0-9a-fA-F]+|0b[01]+")
 _BIT_STRING = re.compile(r"[ _]*[01][01 _]*")
+_PUNCTUATION = str.maketrans("[](),", "     ")
+_LIST = re.compile(r"\s*(?:[\[(][-+\d\s,.]+[\])]|[-+\d\s]+,[-+\d\s,]*)\s*")
+_SIGN_STRING = re.compile(r"[-+−][-+− ]*")
+_NO_LEADING_ZERO = re.compile(r"0|[1-9][0-9]{0,4000}")
+# 1.000 might be a thousand.
+_COUNT = re.compile(r"\d{1,20}(\.(?!000$)0*)?|\d(\.\d*)?[eE]\+?\d\d?")
 
 Locate = Callable[[int], str]
+Pairs = Sequence[tuple[Any, Any]]
 
 
 def is_numeral(key: object) -> bool:
@@ -57,13 +63,13 @@ class StringParser:
                 raise missing_width(name, f"an outcome such as {shown(example)} has no width")
             return cls(example, n_bits, from_right)
         if not isinstance(example, str) or not _BIT_STRING.fullmatch(example):
-            raise _stray(name, example)
+            raise _not_a_bit_string(name, example)
         return cls(
             example, checked_width(example.count("0") + example.count("1"), name), from_right
         )
 
     def parse(self, keys: Sequence[object], locate: Locate) -> Bits:
-        """One row for each key. `locate(i)` says where key i stands, for messages."""
+        """One row for each key. `locate(i)` names key i in messages."""
         if is_numeral(self.example):
             return self._numerals(keys, locate)
         assert isinstance(self.example, str)
@@ -83,7 +89,7 @@ class StringParser:
         shape = str(self.example).replace("1", "0")
         for index, key in enumerate(keys):
             if not isinstance(key, str) or not _BIT_STRING.fullmatch(key):
-                return _stray(locate(index), key)
+                return _not_a_bit_string(locate(index), key)
             if key.replace("1", "0") != shape:
                 break
         return InputError(
@@ -111,56 +117,52 @@ class StringParser:
         return np.unpackbits(packed, axis=1, count=self.n_bits, bitorder="little")
 
 
-def _stray(where: str, key: object) -> InputError:
+def _not_a_bit_string(where: str, key: object) -> InputError:
     return InputError(
         f"{where}: {shown(key)} is not a string of bits. Write each outcome like '0110' or "
         "'01 10', or all of them like '0x6'."
     )
 
 
-_PUNCTUATION = str.maketrans("[](),", "     ")
-_LIST = re.compile(r"\s*(?:[\[(][-+\d\s,.]+[\])]|[-+\d\s]+,[-+\d\s,]*)\s*")
-_SIGN_STRING = re.compile(r"[-+−][-+− ]*")
-_NO_LEADING_ZERO = re.compile(r"0|[1-9][0-9]{0,4000}")
-
-
 class KeyParser(Protocol):
-    """Reads outcomes that are all spelt in one way."""
+    """Reads outcomes that are all written in one way."""
 
     @property
     def n_bits(self) -> int:
         """The width of a shot."""
 
     def parse(self, keys: Sequence[Any], locate: Locate) -> Bits:
-        """One row for each key. `locate(i)` says where key i stands, for messages."""
+        """One row for each key. `locate(i)` names key i in messages."""
 
 
 def parser_for(
-    keys: Sequence[Any], wanted: Wanted, name: str, *, from_right: bool, decimal: bool = False
+    keys: Sequence[Any], options: ReadOptions, name: str, *, from_right: bool, decimal: bool = False
 ) -> KeyParser:
     """The parser that some first outcomes call for. `decimal` says that digits are numbers."""
-    first, n_bits = keys[0], wanted.n_bits
+    first, n_bits = keys[0], options.n_bits
     if isinstance(first, tuple) or (isinstance(first, str) and _LIST.fullmatch(first)):
-        spins = not wanted.has_counts and any("-1" in str(key) for key in keys)
-        most = MAX_COUNT if wanted.has_counts else 1
+        spins = not options.has_counts and any("-1" in str(key) for key in keys)
+        most = MAX_COUNT if options.has_counts else 1
         return _ListParser(checked_width(len(_cells(first)), name), most, spins)
     if isinstance(first, str) and _SIGN_STRING.fullmatch(first):
         note_signs(name)
         plain = StringParser.like(_unsigned(first), n_bits, name, from_right=False)
-        return _Respelt(plain, _unsigned)
-    if decimal or (not wanted.has_counts and _are_decimal(keys, n_bits)):
+        return _NormalizingParser(plain, _unsigned)
+    if decimal or (not options.has_counts and _are_decimal(keys, n_bits)):
         logger.info("%s: the outcomes were read as decimal numbers, with bit 0 lowest.", name)
-        return _Respelt(StringParser.like(_number(first), n_bits, name, from_right=True), _number)
-    if from_right and not wanted.is_ours and not str(first).startswith("0x"):
+        return _NormalizingParser(
+            StringParser.like(_number(first), n_bits, name, from_right=True), _number
+        )
+    if from_right and not options.has_record and not str(first).startswith("0x"):
         logger.info(
             "%s: counts have bit 0 on the right, as Qiskit writes them. Those of Braket and Cirq "
             "need --reverse-bits.",
             name,
         )
     varied = from_right or len({len(str(key)) for key in keys}) > 1
-    if n_bits is not None and varied and lost_zeros(keys, n_bits, name):
+    if n_bits is not None and varied and lost_leading_zeros(keys, n_bits, name):
         plain = StringParser("0" * n_bits, n_bits, from_right)
-        return _Respelt(plain, lambda key: with_zeros(key, n_bits))
+        return _NormalizingParser(plain, lambda key: zero_padded(key, n_bits))
     return StringParser.like(first, n_bits, name, from_right=from_right)
 
 
@@ -178,12 +180,12 @@ def _are_decimal(keys: Sequence[Any], n_bits: int | None) -> bool:
     if not could_be_numbers(keys):
         return False
     others = sum(bool(key.strip("01")) for key in keys)
-    # One stray digit among bit strings of the full width is a slip.
-    is_slip = 2 * others < len(keys) and {len(key) for key in keys} == {n_bits or len(keys[0])}
-    return bool(others) and not is_slip
+    # One other digit among bit strings of the full width is a typing error.
+    is_typo = 2 * others < len(keys) and {len(key) for key in keys} == {n_bits or len(keys[0])}
+    return bool(others) and not is_typo
 
 
-def lost_zeros(keys: Sequence[Any], n_bits: int, name: str) -> bool:
+def lost_leading_zeros(keys: Sequence[Any], n_bits: int, name: str) -> bool:
     """Whether some bit strings are short, and none kept a leading zero. If so, it says so."""
     if not could_be_numbers(keys) or any(key.strip("01") for key in keys):
         return False
@@ -197,7 +199,7 @@ def lost_zeros(keys: Sequence[Any], n_bits: int, name: str) -> bool:
     return True
 
 
-def with_zeros(key: Any, n_bits: int) -> Any:
+def zero_padded(key: Any, n_bits: int) -> Any:
     """A bit string at its full width. One that starts with 0 lost something else, and stays."""
     return key.zfill(n_bits) if isinstance(key, str) and (key[:1] == "1" or key == "0") else key
 
@@ -211,16 +213,16 @@ def _unsigned(key: Any) -> Any:
 
 
 @attrs.frozen
-class _Respelt:
+class _NormalizingParser:
     plain: StringParser
-    respell: Callable[[Any], Any]
+    normalize: Callable[[Any], Any]
 
     @property
     def n_bits(self) -> int:
         return self.plain.n_bits
 
     def parse(self, keys: Sequence[Any], locate: Locate) -> Bits:
-        return self.plain.parse([*map(self.respell, keys)], locate)
+        return self.plain.parse([*map(self.normalize, keys)], locate)
 
 
 def _cells(key: Any) -> Sequence[Any]:
@@ -229,7 +231,7 @@ def _cells(key: Any) -> Sequence[Any]:
 
 @attrs.frozen
 class _ListParser:
-    """Outcomes such as "[0, 1, 0]" or (0, 1, 0), with site 0 on the left."""
+    """Outcomes such as "[0, 1, 0]" or (0, 1, 0), with mode 0 on the left."""
 
     n_bits: int
     most: int
@@ -241,7 +243,7 @@ class _ListParser:
             return rows
         index = next(at for at, key in enumerate(keys) if self._rows([key]) is None)
         values = "+1 and -1" if self.spins else f"whole numbers from 0 to {self.most}"
-        hint = " For counts of photons, pass has_counts=True." if self.most == 1 else ""
+        hint = " For photon numbers, pass has_counts=True." if self.most == 1 else ""
         raise InputError(
             f"{locate(index)}: {shown(keys[index])} is not a list of {self.n_bits} {values}. "
             f"Write each outcome like the first.{hint}"
@@ -255,12 +257,6 @@ class _ListParser:
         rows = (1 - rows) / 2 if self.spins else rows
         valid = (rows >= 0) & (rows <= self.most) & (rows == rows.round())
         return rows.astype(np.uint8) if valid.all() else None
-
-
-Pairs = Sequence[tuple[Any, Any]]
-
-# 1.000 might be a thousand.
-_COUNT = re.compile(r"\d{1,20}(\.(?!000$)0*)?|\d(\.\d*)?[eE]\+?\d\d?")
 
 
 def whole_count(value: object, where: str) -> int:
@@ -279,6 +275,7 @@ def whole_count(value: object, where: str) -> int:
 def count_chunks(
     pairs: Pairs, parser: KeyParser, locate: Callable[[object], str]
 ) -> Iterator[Chunk]:
+    """Pairs of an outcome and its count, as chunks. `locate` names an outcome in messages."""
     step = chunk_rows(parser.n_bits)
     for start in range(0, len(pairs), step):
         keys, counts = zip(*pairs[start : start + step], strict=True)
@@ -296,13 +293,13 @@ def _count_of(key: object, value: object, locate: Callable[[object], str]) -> in
         raise InputError(f"{locate(key)}, outcome {shown(key)}{error}") from None
 
 
-def open_counts(counts: Mapping[Any, Any], wanted: Wanted, name: str) -> ShotStream:
+def open_counts(counts: Mapping[Any, Any], options: ReadOptions, name: str) -> ShotStream:
     """The shots of a mapping from outcomes to counts."""
     pairs = list(counts.items())
     if not pairs:
         raise InputError(f"{name}: the counts are empty. Check where they came from.")
-    parser = parser_for(list(counts), wanted, name, from_right=True)
-    return stream_of_pairs(pairs, parser, name, wanted.has_counts)
+    parser = parser_for(list(counts), options, name, from_right=True)
+    return stream_of_pairs(pairs, parser, name, options.has_counts)
 
 
 def stream_of_pairs(pairs: Pairs, parser: KeyParser, name: str, has_counts: bool) -> ShotStream:

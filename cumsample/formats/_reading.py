@@ -1,4 +1,4 @@
-"""Opening shots, however they are given."""
+"""Opening shots in any supported form, and choosing the reader for a file."""
 
 import contextlib
 import json
@@ -19,13 +19,37 @@ from ._archives import RAW_FORMATS, Content, is_workbook, suffix_of, unpacked
 from ._binary import containers, stim
 from ._binary.containers import is_hdf5, sheet_as_text
 from ._binary.npy import NPY_MAGIC, open_npy
-from ._options import PACKINGS, READ_FORMATS, Wanted, numbers_or_names, one_member, within, words
+from ._options import (
+    PACKINGS,
+    READ_FORMATS,
+    ReadOptions,
+    checked_columns,
+    numbers_or_names,
+    one_member,
+    option_items,
+)
 from ._stream import IN_MEMORY, MAX_SHOTS, ShotStream, checked_width, expanded, shots_in
 from ._text.decoding import whole_text
 from ._text.json import holds_json_object
 from ._text.matrices import holds_sections, one_section
-from ._text.shots import open_count_lines, open_lines
+from ._text.shots import open_integer_lines, open_lines
 from ._vendors import open_json, open_value
+
+_MAX_RECORD_BYTES = 1 << 24
+# Read as text, some of these would give wrong shots and no error.
+_OTHER_FORMATS = {
+    **dict.fromkeys(("tar", "tgz", "bz2", "xz", "7z", "rar", "zst"), "Unpack it first."),
+    **dict.fromkeys(("xls", "pkl"), "Save it as CSV, .xlsx or .npy."),
+}
+_READERS = {
+    "b8": stim.open_b8,
+    "r8": stim.open_r8,
+    "ptb64": stim.open_ptb64,
+    "hits": stim.open_hits,
+    "dets": stim.open_dets,
+    "npy": open_npy,
+    "npz": open_npy,
+}
 
 
 def open_shots(
@@ -43,72 +67,110 @@ def open_shots(
     packed: str | None = None,
     has_counts: bool | None = None,
 ) -> ShotStream:
-    """A path, an array, `Samples`, bit strings, counts or a `BitArray`, as a stream.
+    """Open shots in any supported form as a stream, without loading a whole file.
 
-    `n_bits` is needed where the shots do not show their width, and is checked where they do.
-    `format` overrides a file's extension, and `member` chooses among its files, arrays, sheets or
-    results. `registers` and `columns` keep some bits, by name or by number. Then `reverse_bits`
-    reverses each shot, and `flip_bits` exchanges 0 and 1.
+    Parameters
+    ----------
+    shots : path, array_like, Samples, mapping, BitArray or ShotStream
+        A file, an array of shape (shots, bits), a list of bit strings with bit 0 on the left,
+        Qiskit counts with bit 0 on the right, a data frame, or a device's result as a dict.
+    n_bits : int, optional
+        The number of bits in a shot, before any are selected. It is required where the data do
+        not record it, as in Stim's formats, and checked where they do.
+    reverse_bits : bool
+        Reverse each shot, after `registers` and `columns` have been applied.
+    flip_bits : bool
+        Exchange 0 and 1. Without this, spin +1 is bit 0 and spin -1 is bit 1.
+    format : str, optional
+        The format, such as ``"b8"``, in place of the file's extension. ``"ionq"`` reads outcomes
+        as decimal numbers.
+    member : str or int, optional
+        The file in an archive, the array, the sheet, or the number of the result to read.
+    columns : str or sequence, optional
+        The bits to keep, by number (``"0-9,12"``) or by name (``"q*"``).
+    registers : str or sequence of str, optional
+        The registers of a device's result to keep, in order.
+    count_column : str, optional
+        The column that says how often each row occurred: its name, ``"first"`` or ``"last"``.
+    total_shots : int, optional
+        The number of shots from which the given probabilities were estimated.
+    packed : {"little", "big", "qiskit"}, optional
+        The bit order of an array that holds eight bits in each byte.
+    has_counts : bool, optional
+        Read integers from 0 to 255, such as photon numbers, in place of bits. By default this
+        follows `Samples`, a stream, or the record beside a file.
 
-    `count_column` says how often each row of a table occurred, `total_shots` is the number of
-    shots behind probabilities, and `packed` is the bit order of an array of bytes.
+    Returns
+    -------
+    ShotStream
+        The shots, with bit i in column i.
 
-    `has_counts` reads small whole numbers in place of bits. By default it holds where the shots
-    say so: `Samples`, a stream, or a file by the record beside it.
+    Raises
+    ------
+    InputError
+        If the shots are malformed, ambiguous or have missing values, or if an option does not
+        apply to them. An error late in a file is raised when the stream reaches it.
+
+    Examples
+    --------
+    >>> from cumsample.formats import open_shots
+    >>> stream = open_shots({"011": 2, "100": 1})
+    >>> stream.n_bits, stream.n_shots
+    (3, 3)
     """
     is_path = isinstance(shots, str | os.PathLike)
     record = record_beside(Path(shots)) if is_path else {}
     if has_counts is None:
         has_counts = record.get("has_counts", getattr(shots, "has_counts", False)) is True
     if has_counts and flip_bits:
-        raise InputError("Counts cannot be flipped. Leave out --flip-bits (flip_bits= in Python).")
+        raise InputError("Only bits can be flipped. Leave out --flip-bits (flip_bits= in Python).")
     if total_shots is not None:
         total_shots = whole_number(total_shots, "The total number of shots", 1, MAX_SHOTS - 1)
-    wanted = Wanted(
+    options = ReadOptions(
         None if n_bits is None else checked_width(n_bits),
         bool(has_counts),
         None if member is None else str(member),
-        tuple(map(str, words(registers, "--registers (registers= in Python)"))),
+        tuple(map(str, option_items(registers, "--registers (registers= in Python)"))),
         *numbers_or_names(columns),
         count_column=count_column,
         total_shots=total_shots,
         packed=None if packed is None else one_of(packed, "packing", PACKINGS),
-        is_ours=bool(record),
+        has_record=bool(record),
     )
     if is_path:
         format = None if format is None else one_of(format, "shot format", READ_FORMATS)
-        stream = open_file(shots, wanted, format)
+        stream = open_file(shots, options, format)
     else:
-        wanted.used.add("member")
-        stream = shots if isinstance(shots, ShotStream) else open_value(shots, wanted, IN_MEMORY)
-    wanted.refuse_unused(stream.name)
+        options.used.add("member")
+        stream = shots if isinstance(shots, ShotStream) else open_value(shots, options, IN_MEMORY)
+    options.refuse_unused(stream.name)
     # Most mistakes show in the first chunk: report them now, not in the middle of the work.
     if stream is not shots and next(stream.chunks(), None) is None and is_path:
         raise InputError(f"{stream.name}: it holds no shots. Check or export it again.")
-    stream = _picked(stream, wanted)
-    if not (reverse_bits or flip_bits or wanted.has_counts != stream.has_counts):
+    stream = _selected_columns(stream, options)
+    if not (reverse_bits or flip_bits or options.has_counts != stream.has_counts):
         return stream
     step, flip = -1 if reverse_bits else 1, np.uint8(bool(flip_bits))
-    return stream.mapped(lambda rows: rows[:, ::step] ^ flip, has_counts=wanted.has_counts)
+    return stream.mapped(lambda rows: rows[:, ::step] ^ flip, has_counts=options.has_counts)
 
 
-def _picked(stream: ShotStream, wanted: Wanted) -> ShotStream:
-    if wanted.numbers and "numbers" not in wanted.used:
-        numbers = within(wanted.numbers, stream.n_bits, stream.name)
+def _selected_columns(stream: ShotStream, options: ReadOptions) -> ShotStream:
+    if options.numbers and "numbers" not in options.used:
+        numbers = checked_columns(options.numbers, stream.n_bits, stream.name)
         return stream.mapped(lambda rows: rows[:, numbers], len(numbers), stream.has_counts)
-    if not wanted.picks and wanted.n_bits not in (None, stream.n_bits):
-        is_turned = stream.known_shots == wanted.n_bits
+    if not options.selects_bits and options.n_bits not in (None, stream.n_bits):
+        is_transposed = stream.known_shots == options.n_bits
         raise InputError(
-            f"{stream.name}: a shot has {stream.n_bits} bits, not the {wanted.n_bits} expected. "
+            f"{stream.name}: a shot has {stream.n_bits} bits, not the {options.n_bits} expected. "
             "Check that these are the right shots, and the right width."
             + " It may be transposed: a row is a shot."
-            * is_turned
+            * is_transposed
         )
     return stream
 
 
 def packed_shots(stream: ShotStream, bytes_per_shot: int) -> Bits:
-    """All the shots, if `bytes_per_shot` more of each fit too. Bits are packed, lowest first."""
+    """All the shots, packed lowest bit first. The caller needs `bytes_per_shot` more for each."""
     size = stream.n_bits if stream.has_counts else -(-stream.n_bits // 8)
 
     def require(n_shots: int) -> None:
@@ -129,7 +191,28 @@ def packed_shots(stream: ShotStream, bytes_per_shot: int) -> Bits:
 
 
 def read_shots(shots: Any, n_bits: int | None = None, **options: Any) -> Bits:
-    """All the shots in memory: uint8, shots × bits. The options are those of `open_shots`."""
+    """Read all the shots into one array, repeating each outcome as often as it occurred.
+
+    Parameters
+    ----------
+    shots, n_bits, **options
+        As for `open_shots`.
+
+    Returns
+    -------
+    ndarray of uint8, shape (shots, bits)
+
+    Raises
+    ------
+    LimitError
+        If the array would not fit in memory. `open_shots` reads any number of shots.
+
+    Examples
+    --------
+    >>> from cumsample.formats import read_shots
+    >>> read_shots({"011": 2}).tolist()
+    [[1, 1, 0], [1, 1, 0]]
+    """
     stream = open_shots(shots, n_bits, **options)
     packed = packed_shots(stream, stream.n_bits)
     if stream.has_counts:
@@ -137,76 +220,57 @@ def read_shots(shots: Any, n_bits: int | None = None, **options: Any) -> Bits:
     return np.unpackbits(packed, axis=1, count=stream.n_bits, bitorder="little")
 
 
-_MOST_BYTES = 1 << 24
-
-
 def record_beside(file: Path) -> dict[str, Any]:
     """The fields of the record that was written with this file, or none."""
     with contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
         with Path(f"{file}.record.json").open("rb") as stream:
-            fields = json.loads(stream.read(_MOST_BYTES))
+            fields = json.loads(stream.read(_MAX_RECORD_BYTES))
         if fields["file"]["bytes"] == file.stat().st_size:
             return dict(fields)
     return {}
 
 
-# Read as one of ours, some of these would give wrong shots and no error.
-_OTHER_FORMATS = {
-    **dict.fromkeys(("tar", "tgz", "bz2", "xz", "7z", "rar", "zst"), "Unpack it first."),
-    **dict.fromkeys(("xls", "pkl"), "Save it as CSV, .xlsx or .npy."),
-}
-_BY_NAME = {
-    "b8": stim.open_b8,
-    "r8": stim.open_r8,
-    "ptb64": stim.open_ptb64,
-    "hits": stim.open_hits,
-    "dets": stim.open_dets,
-    "npy": open_npy,
-    "npz": open_npy,
-}
-
-
-def open_file(path: PathLike, wanted: Wanted, format: str | None) -> ShotStream:
+def open_file(path: PathLike, options: ReadOptions, format: str | None) -> ShotStream:
     """The shots of a file. `format` overrides its extension."""
-    content = unpacked(path, wanted.member, raw=format in RAW_FORMATS)
+    content = unpacked(path, options.member, raw=format in RAW_FORMATS)
     if content.is_member:
-        wanted = attrs.evolve(wanted, member=None)
-        wanted.used.add("member")
-    stream = _open(content, wanted, format or suffix_of(content.name))
+        options = attrs.evolve(options, member=None)
+        options.used.add("member")
+    stream = _open(content, options, format or suffix_of(content.name))
     stream.path = content.file
     return stream
 
 
-def _open(content: Content, wanted: Wanted, kind: str) -> ShotStream:
+def _open(content: Content, options: ReadOptions, kind: str) -> ShotStream:
     name, head = str(content.file), content.head(520)
     if not head:
         raise InputError(f"{name}: the file is empty. Copy or export it again.")
     if head.startswith(MAGIC):
         raise InputError(f"{name}: this is a cumsample table or model. Name a file of shots.")
     if head.startswith(NPY_MAGIC):
-        return open_npy(content, wanted)
-    if kind in _BY_NAME:
-        return _BY_NAME[kind](content, wanted)
+        return open_npy(content, options)
+    if kind in _READERS:
+        return _READERS[kind](content, options)
     if is_hdf5(head) or kind in ("h5", "hdf5"):
-        return containers.open_hdf5(content, wanted)
+        return containers.open_hdf5(content, options)
     if head.startswith(containers.PARQUET_MAGIC) or kind == "parquet":
-        return containers.open_parquet(content, wanted)
+        return containers.open_parquet(content, options)
     if head.startswith(b"MATLAB 5.0") or (kind == "mat" and b"\0" in head):
-        return containers.open_matlab(content, wanted)
+        return containers.open_matlab(content, options)
 
     def choose(names: list[str]) -> str:
-        wanted.used.add("member")
-        return one_member(names, wanted.member, name, "tables")
+        options.used.add("member")
+        return one_member(names, options.member, name, "tables")
 
     if is_workbook(content):
         content = sheet_as_text(content, choose)
     elif kind in _OTHER_FORMATS:
         raise InputError(f"{name}: .{kind} files are not read. {_OTHER_FORMATS[kind]}")
     elif kind in ("json", "ionq") or holds_json_object(content):
-        return open_json(content, wanted, is_ionq=kind == "ionq")
+        return open_json(content, options, is_ionq=kind == "ionq")
     elif stim.holds_dets(content):
-        return stim.open_dets(content, wanted)
+        return stim.open_dets(content, options)
     elif holds_sections(content):
         lines = one_section(content.file, whole_text(content, 8).split("\n"), choose)
         content = attrs.evolve(content, layers=(), data="\n".join(lines).encode())
-    return (open_count_lines if wanted.has_counts else open_lines)(content, wanted)
+    return (open_integer_lines if options.has_counts else open_lines)(content, options)

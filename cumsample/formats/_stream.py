@@ -1,4 +1,4 @@
-"""Shots that arrive a chunk at a time."""
+"""A stream of shots, which is read one chunk at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -13,7 +13,7 @@ Chunk = tuple[Bits, Indices | None]
 
 IN_MEMORY = "The shots"
 MAX_BITS = 1 << 24
-#: The largest outcome of a site, where sites count.
+#: The largest photon number that can be stored.
 MAX_COUNT = 255
 # Totals stay exact in float64.
 MAX_SHOTS = 1 << 53
@@ -38,11 +38,34 @@ def missing_width(name: str, because: str) -> InputError:
 
 
 class ShotStream:
-    """Shots of one width, which can be read any number of times in constant memory.
+    """Shots of one width that can be read any number of times, in constant memory.
 
-    Each call of `read` starts afresh and yields pairs `(bits, counts)`: uint8, shots × bits, and
-    how often each row occurred, or None for once each. `name` stands for the shots in messages,
-    and `path` is the file that they come from. With `has_counts`, a row holds small whole numbers.
+    `open_shots` returns one. Construct one yourself to read a format of your own.
+
+    Parameters
+    ----------
+    n_bits : int
+        The number of bits in a shot.
+    read : callable
+        Each call starts afresh and yields pairs ``(bits, counts)``. `bits` has the shape
+        (rows, n_bits), and `counts` says how often each row occurred, or is None for once each.
+    n_shots : int, optional
+        The number of shots, if it is known. It is checked on every pass.
+    name : str
+        What messages call these shots.
+    path : Path, optional
+        The file that they come from, which `write_shots` will not overwrite.
+    has_counts : bool
+        Whether rows hold integers from 0 to 255, such as photon numbers, in place of bits.
+
+    Examples
+    --------
+    >>> from cumsample.formats import ShotStream
+    >>> stream = ShotStream(2, lambda: [([[0, 1], [1, 1]], [2, 1])])
+    >>> stream.n_shots
+    3
+    >>> [batch.tolist() for batch in stream.batches()]
+    [[[0, 1], [0, 1], [1, 1]]]
     """
 
     def __init__(
@@ -68,13 +91,21 @@ class ShotStream:
 
     @property
     def n_shots(self) -> int:
-        """The number of shots, repeats included. Unless `known_shots` is set, it takes a pass."""
+        """The number of shots, repeats included. Finding it may take a pass over the shots."""
         if self.known_shots is None:
             return sum(shots_in(chunk) for chunk in self.chunks())
         return self.known_shots
 
     def chunks(self) -> Iterator[Chunk]:
-        """Pairs `(bits, counts)`, none empty and no count zero. Do not write to the arrays."""
+        """Iterate over the rows as they are stored, without expanding counts.
+
+        Yields
+        ------
+        bits : ndarray of uint8, shape (rows, n_bits)
+            At least one row. Do not write to it.
+        counts : ndarray of int64, shape (rows,), or None
+            How often each row occurred, which is at least once. None means once each.
+        """
         total = 0
         for pair in self._read():
             chunk = self._checked(pair)
@@ -93,13 +124,23 @@ class ShotStream:
         self.known_shots = total
 
     def batches(self) -> Iterator[Bits]:
-        """The shots with each row repeated as often as it occurred, some at a time."""
+        """Iterate over uint8 arrays of shape (shots, n_bits), with counts expanded into rows."""
         return expanded(self.chunks())
 
     def mapped(
         self, change: Callable[[Bits], Bits], n_bits: int | None = None, has_counts: bool = False
     ) -> "ShotStream":
-        """The same shots with `change` applied to each chunk's rows."""
+        """Return a stream of the same shots with a function applied to their rows.
+
+        Parameters
+        ----------
+        change : callable
+            Maps an array of shape (rows, bits) to another with as many rows.
+        n_bits : int, optional
+            The width of the new rows, if it differs.
+        has_counts : bool
+            Whether the new rows hold integers in place of bits.
+        """
 
         def read() -> Iterator[Chunk]:
             return ((change(rows), counts) for rows, counts in self.chunks())
@@ -107,16 +148,16 @@ class ShotStream:
         width = self.n_bits if n_bits is None else n_bits
         return ShotStream(width, read, self.known_shots, self.name, self.path, has_counts)
 
-    def _count_rows(self, values: Array) -> Bits:
+    def _integer_rows(self, values: Array) -> Bits:
         rows = np.atleast_2d(number_array(values, self.name))
         if rows.shape[1:] != (self.n_bits,):
             raise InputError(f"{self.name}: expected shots × {self.n_bits}, not {rows.shape}.")
-        return stored_counts(rows, lambda row: f"{self.name}, shot {row}")
+        return checked_uint8(rows, lambda row: f"{self.name}, shot {row}")
 
     def _checked(self, pair: object) -> Chunk:
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise InputError(f"{self.name}: a stream must yield pairs (bits, counts or None).")
-        bits = self._count_rows(pair[0]) if self.has_counts else bit_array(pair[0], self.n_bits)
+        bits = self._integer_rows(pair[0]) if self.has_counts else bit_array(pair[0], self.n_bits)
         if pair[1] is None:
             return bits, None
         counts = number_array(pair[1], "The counts")
@@ -126,16 +167,16 @@ class ShotStream:
         return bits[seen], np.minimum(counts[seen].astype(np.uint64), MAX_SHOTS).astype(np.int64)
 
 
-def stored_counts(rows: Array, locate: Callable[[int], str]) -> Bits:
-    """Rows of counts as uint8, which none may overflow. `locate` says where a row stands."""
+def checked_uint8(rows: Array, locate: Callable[[int], str]) -> Bits:
+    """Rows of integers as uint8, unless one does not fit. `locate` names a row in messages."""
     if rows.dtype not in (np.uint8, np.bool_):
         real = rows.real
         valid = (real >= 0) & (real <= MAX_COUNT) & (rows == real.round())
         if not valid.all():
-            row, site = np.argwhere(~valid)[0]
+            row, mode = np.argwhere(~valid)[0]
             raise InputError(
-                f"{locate(row)}: site {site} holds {rows[row, site]}, and a count is stored as a "
-                f"whole number from 0 to {MAX_COUNT}. Correct it, or remove the shot."
+                f"{locate(row)}: mode {mode} holds {rows[row, mode]}, but a photon number must be "
+                f"an integer from 0 to {MAX_COUNT}. Correct it, or remove the shot."
             )
     return np.ascontiguousarray(rows.real, np.uint8)
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from .._utils.arrays import Array, Bits, Indices
 from ..errors import InputError
-from ._options import PACKINGS, Wanted
-from ._stream import Chunk, ShotStream, missing_width, stored_counts
+from ._options import PACKINGS, ReadOptions
+from ._stream import Chunk, ShotStream, checked_uint8, missing_width
 
 logger = logging.getLogger("cumsample")
 
 
 @attrs.frozen(eq=False)
-class Values:
+class RawRows:
     """Some rows as they were read. `places` gives each row's line or shot number."""
 
     rows: Array
@@ -26,7 +26,7 @@ class Values:
 def stream_of_values(
     name: str,
     n_bits: int,
-    read: Callable[[], Iterable[Values]],
+    read: Callable[[], Iterable[RawRows]],
     unit: str,
     n_shots: int | None = None,
     spins: bool | None = None,
@@ -35,8 +35,8 @@ def stream_of_values(
     """Rows as a stream of bits. Unless `spins` is given, the first 0 or −1 decides."""
     if has_counts:
 
-        def counted(values: Values) -> Chunk:
-            rows = stored_counts(values.rows, lambda row: f"{name}, {unit} {values.places[row]}")
+        def counted(values: RawRows) -> Chunk:
+            rows = checked_uint8(values.rows, lambda row: f"{name}, {unit} {values.places[row]}")
             return rows, values.counts
 
         return ShotStream(n_bits, lambda: map(counted, read()), n_shots, name, has_counts=True)
@@ -54,21 +54,21 @@ def stream_of_values(
                 raise InputError(
                     f"{name}, {unit} {values.places[row]}: bit {bit} is {rows[row, bit]}, among "
                     f"values of {'+1 and -1' if as_spins else '0 and 1'}. Correct it, or remove "
-                    "the shot. Turn photon numbers into clicks first, or read them as counts: "
-                    "against a source that counts, or with has_counts=True. For eight bits a "
-                    "byte, give --bits and --packed."
+                    "the shot. Turn photon numbers into clicks first, or read them "
+                    "with has_counts=True or against a source that resolves them. For eight "
+                    "bits a byte, give --bits and --packed."
                 )
             yield ones.view(np.uint8), values.counts
 
     return ShotStream(n_bits, chunks, n_shots, name)
 
 
-def _holds_spins(chunks: Iterable[Values]) -> bool:
+def _holds_spins(chunks: Iterable[RawRows]) -> bool:
     for values in chunks:
         if values.rows.dtype.kind in "bu":
             return False
         zeros, negatives = (np.count_nonzero(values.rows == value) for value in (0, -1))
-        # The rarer of the two is the stray one.
+        # If both occur, the rarer is the error.
         if zeros or negatives:
             return bool(negatives > zeros)
     return False
@@ -82,16 +82,16 @@ def unpack(packed: Bits, order: str) -> Bits:
 
 
 def stream_of_array(
-    name: str, shape: tuple[int, int], read: Callable[[], Iterable[Values]], wanted: Wanted
+    name: str, shape: tuple[int, int], read: Callable[[], Iterable[RawRows]], options: ReadOptions
 ) -> ShotStream:
     """The rows of an array as shots, unpacked if they are packed."""
-    (n_shots, width), n_bits = shape, wanted.n_bits
-    order = wanted.packed
-    if not order and n_bits and width == -(-n_bits // 8) < n_bits and not wanted.has_counts:
-        order = _order_shown(name, next(iter(read()), None), n_bits)
+    (n_shots, width), n_bits = shape, options.n_bits
+    order = options.packed
+    if not order and n_bits and width == -(-n_bits // 8) < n_bits and not options.has_counts:
+        order = _order_from_padding(name, next(iter(read()), None), n_bits)
     if not order:
-        return stream_of_values(name, width, read, "shot", n_shots, has_counts=wanted.has_counts)
-    wanted.used.add("packed")
+        return stream_of_values(name, width, read, "shot", n_shots, has_counts=options.has_counts)
+    options.used.add("packed")
     if n_bits is None:
         raise missing_width(name, "packed shots do not show their width")
     if width != -(-n_bits // 8):
@@ -102,7 +102,7 @@ def stream_of_array(
 
     def chunks() -> Iterator[Chunk]:
         for values in read():
-            bits = unpack(stored_counts(values.rows, lambda row: name), order)
+            bits = unpack(checked_uint8(values.rows, lambda row: name), order)
             if (padded := np.flatnonzero(bits[:, n_bits:].any(axis=1))).size:
                 raise InputError(
                     f"{name}, shot {values.places[padded[0]]}: a padding bit beyond the {n_bits} "
@@ -113,7 +113,7 @@ def stream_of_array(
     return ShotStream(n_bits, chunks, n_shots, name)
 
 
-def _order_shown(name: str, first: Values | None, n_bits: int) -> str | None:
+def _order_from_padding(name: str, first: RawRows | None, n_bits: int) -> str | None:
     """The one order whose padding is clear. None if the rows cannot be packed bytes."""
     if first is None or first.rows.dtype != np.uint8 or first.rows.max(initial=0) <= 1:
         return None

@@ -1,4 +1,4 @@
-"""The formats that shots can be appended to."""
+"""Writing shots: an encoder for each format that can be appended to, and whole files."""
 
 import contextlib
 import io
@@ -17,7 +17,7 @@ from .._utils.files import PathLike, atomic_write, check_output
 from ..errors import InputError, LimitError
 from ._archives import packing_into, suffix_of
 from ._options import FORMATS
-from ._qiskit import require_tally_memory, tally
+from ._qiskit import distinct_shots, require_counts_memory
 from ._reading import open_shots
 from ._stream import ShotStream, expanded, shots_in
 
@@ -33,7 +33,7 @@ class Encoder(ABC):
     @property
     @abstractmethod
     def shot_bytes(self) -> int:
-        """The bytes that each shot takes. Text takes more for a count of several digits."""
+        """The bytes that each shot takes. Text takes more for a number of several digits."""
 
     def header(self, n_shots: int) -> bytes:
         """What comes before the first shot. Its length does not depend on `n_shots`."""
@@ -110,8 +110,8 @@ class SeparatedEncoder(Encoder):
 
 
 @attrs.frozen
-class CountsEncoder(SeparatedEncoder):
-    """A cell for each count, with no header."""
+class IntegerEncoder(SeparatedEncoder):
+    """A cell for each photon number, with no header."""
 
     def _rows(self, bits: Bits) -> Bits:
         if bits.max(initial=0) < 10:
@@ -132,10 +132,10 @@ _ENCODERS: dict[str, Callable[[int], Encoder]] = {
     "csv": lambda n_bits: SeparatedEncoder(n_bits, ","),
     "tsv": lambda n_bits: SeparatedEncoder(n_bits, "\t"),
 }
-_COUNT_ENCODERS: dict[str, Callable[[int], Encoder]] = {
+_INTEGER_ENCODERS: dict[str, Callable[[int], Encoder]] = {
     "npy": NpyEncoder,
-    "csv": lambda n_bits: CountsEncoder(n_bits, ","),
-    "tsv": lambda n_bits: CountsEncoder(n_bits, "\t"),
+    "csv": lambda n_bits: IntegerEncoder(n_bits, ","),
+    "tsv": lambda n_bits: IntegerEncoder(n_bits, "\t"),
 }
 
 
@@ -151,16 +151,16 @@ def _format_of(path: PathLike, has_counts: bool = False) -> tuple[str, list[str 
             f"{path}: the name does not give a format for shots. End it in one of "
             f"{', '.join(f'.{kind}' for kind in FORMATS)}; add .gz or .zip to compress it."
         )
-    if has_counts and kind not in (*_COUNT_ENCODERS, "npz", "json"):
+    if has_counts and kind not in (*_INTEGER_ENCODERS, "npz", "json"):
         raise InputError(
-            f"{path}: a .{kind} file holds only bits, and these shots are counts. End the name in "
-            ".npy, .npz, .csv, .tsv or .json."
+            f"{path}: a .{kind} file holds only bits, and these shots are photon numbers. End the "
+            "name in .npy, .npz, .csv, .tsv or .json."
         )
     return ("npy", [*layers, "bits.npy"]) if kind == "npz" else (kind, layers)
 
 
 def _encoder(kind: str, n_bits: int, has_counts: bool) -> Encoder:
-    return (_COUNT_ENCODERS if has_counts else _ENCODERS)[kind](n_bits)
+    return (_INTEGER_ENCODERS if has_counts else _ENCODERS)[kind](n_bits)
 
 
 def encoder_for(path: PathLike, n_bits: int, has_counts: bool = False) -> Encoder | None:
@@ -183,9 +183,9 @@ def open_working(file: Path, n_bits: int, has_counts: bool = False) -> ShotStrea
 def check_format(
     path: PathLike, n_shots: int = 0, n_bits: int = 1, has_counts: bool = False
 ) -> None:
-    """Refuse a name that gives no format for such shots, and a tally that might not fit."""
+    """Refuse a name that gives no format for such shots, and JSON counts that might not fit."""
     if _format_of(path, has_counts)[0] == "json":
-        require_tally_memory(n_shots, 8 * n_bits if has_counts else n_bits)
+        require_counts_memory(n_shots, 8 * n_bits if has_counts else n_bits)
 
 
 def write_shots(
@@ -196,9 +196,35 @@ def write_shots(
     reverse_bits: bool = False,
     has_counts: bool | None = None,
 ) -> None:
-    """Write anything that `open_shots` reads, whole or not at all.
+    """Write shots to a file, completely or not at all.
 
     The bytes depend only on the shots and the file's name. All formats but JSON are streamed.
+
+    Parameters
+    ----------
+    path : str or Path
+        Its extension gives the format: .npy, .npz, .b8, .01, .txt, .csv, .tsv or .json. Add .gz or
+        .zip to compress it.
+    shots : object
+        Anything that `open_shots` reads.
+    overwrite : bool
+        Replace an existing file. The file that the shots come from is never replaced.
+    reverse_bits, has_counts : bool, optional
+        As for `open_shots`.
+
+    Raises
+    ------
+    InputError
+        If the file exists, or its format is unknown or cannot hold photon numbers.
+    LimitError
+        If the disk has too little room.
+
+    Examples
+    --------
+    >>> from cumsample.formats import read_shots, write_shots
+    >>> write_shots("shots.b8", [[1, 1, 0], [0, 0, 1]])
+    >>> read_shots("shots.b8", n_bits=3).tolist()
+    [[1, 1, 0], [0, 0, 1]]
     """
     _format_of(path)
     stream = open_shots(shots, reverse_bits=reverse_bits, has_counts=has_counts)
@@ -243,7 +269,7 @@ def _encoded(
 
 def _counts_json(stream: ShotStream) -> Iterator[bytes]:
     yield b"{"
-    for index, (keys, counts) in enumerate(tally(stream)):
+    for index, (keys, counts) in enumerate(distinct_shots(stream)):
         entries = ",".join([f'\n"{key}": {n}' for key, n in zip(keys, counts, strict=True)])
         yield f"{',' if index else ''}{entries}".encode()
     yield b"\n}\n"

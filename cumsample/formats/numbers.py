@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._utils.arrays import Array
-from .._utils.files import PathLike
+from .._utils.files import PathLike, existing_file
 from ..errors import InputError, LimitError
 from ._archives import is_workbook, unpacked
 from ._binary.containers import sheet_as_text
@@ -39,29 +39,46 @@ _COMMA_DECIMAL = r"[+-]?\d+,\d+(?:[eE][+-]?\d+)?"
 
 
 def read_numbers(path: PathLike, name: str | None = None, usual: Sequence[str] = ()) -> Array:
-    """A table in text or in Excel as a 2-D array: float64, or complex128 if any entry is.
+    """Read a table of real or complex numbers from text or from an Excel workbook.
 
-    Titles, headers, comments and columns of labels or row numbers are left out. Of several
-    sheets or named matrices it is `name`, or else the one that has a `usual` name.
+    Titles, headers, comments, and columns of labels or row numbers are left out.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file, which may be compressed.
+    name : str, optional
+        The sheet or the named matrix to read, if there are several.
+    usual : sequence of str
+        Names in lower case. Without `name`, the table that has one of them is read.
+
+    Returns
+    -------
+    ndarray, shape (rows, columns)
+        Of complex128 if any entry is complex, and otherwise of float64.
+
+    Raises
+    ------
+    InputError
+        If a cell is missing, ambiguous or not a finite number. The message gives its line.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from cumsample.formats.numbers import read_numbers
+    >>> _ = Path("matrix.csv").write_text("0,5;1,25")
+    >>> read_numbers("matrix.csv").tolist()
+    [[0.5, 1.25]]
     """
-    content = unpacked(path)
-    choose = by_name(content.file, name, tuple(usual))
-    if is_workbook(content):
-        content, name = sheet_as_text(content, choose), None
-        choose = by_name(content.file, name)
-    text = whole_text(content, _BYTES_PER_CHARACTER)
-    if text.count("\n") > MAX_LINES:
-        raise LimitError(f"{content.file}: it has over {MAX_LINES:,} lines. Save it as .npy.")
-    texts = text.split("\n")
-    section = one_section(content.file, texts, choose)
-    if name is not None and section is texts:
-        raise InputError(f"{content.file}: it does not name its table. Leave out {name!r}.")
+    file, section = existing_file(path), table_lines(path, name, usual)
+    if len(section) > MAX_LINES + 1:
+        raise LimitError(f"{file}: it has over {MAX_LINES:,} lines. Save it as .npy.")
     lines = [(n, without_comment(line)) for n, line in enumerate(section, start=1)]
     lines = [(number, line) for number, line in lines if line]
-    literal = bracketed_rows(content.file, lines)
-    lines, separator = (literal, SPACES) if literal else _with_commas_resolved(content.file, lines)
+    literal = bracketed_rows(file, lines)
+    lines, separator = (literal, SPACES) if literal else _with_commas_resolved(file, lines)
     dialect = Dialect("numbers", is_number, _is_numbering)
-    layout = find_layout(content.file, lines, dialect, separator)
+    layout = find_layout(file, lines, dialect, separator)
     rows = [(n, [cells[column] for column in layout.columns]) for n, cells in layout.read(lines)]
     table = np.array([_values(layout, number, cells) for number, cells in rows])
     _check_decimal_marks(layout, rows)
@@ -70,6 +87,24 @@ def read_numbers(path: PathLike, name: str | None = None, usual: Sequence[str] =
         number, cells = rows[row]
         raise layout.error(number, f"{shown(cells[column])} is too large. Correct it.")
     return table if table.imag.any() else table.real.copy()
+
+
+def table_lines(path: PathLike, name: str | None = None, usual: Sequence[str] = ()) -> list[str]:
+    """Return the lines of one table in a text file, or a sheet's rows with tabs between cells.
+
+    Parameters
+    ----------
+    path, name, usual
+        As for `read_numbers`.
+    """
+    content = unpacked(path)
+    if is_workbook(content):
+        content, name = sheet_as_text(content, by_name(content.file, name, tuple(usual))), None
+    lines = whole_text(content, _BYTES_PER_CHARACTER).split("\n")
+    section = one_section(content.file, lines, by_name(content.file, name, tuple(usual)))
+    if name is not None and section is lines:
+        raise InputError(f"{content.file}: it does not name its table. Leave out {name!r}.")
+    return section
 
 
 def _values(layout: Layout, number: int, cells: list[str]) -> Array:

@@ -1,4 +1,4 @@
-"""The arrays of an HDF5 file, which MATLAB's -v7.3 is too."""
+"""HDF5, MATLAB, Parquet and Excel files, each read by its own library."""
 
 import contextlib
 import io
@@ -17,19 +17,34 @@ import numpy as np
 from ..._utils import limits, plugins
 from ..._utils.arrays import Array
 from ...errors import InputError, LimitError
-from .._archives import Content, blaming_damage, unpacked
+from .._archives import Content, reporting_damage, unpacked
 from .._memory import open_array, open_columns, shots_by_bits
-from .._options import Wanted, one_member
+from .._options import ReadOptions, one_member
 from .._stream import ShotStream, checked_width, chunk_rows
 from .._text import decoding
-from .._values import Values, stream_of_array
+from .._values import RawRows, stream_of_array
 
-_MAGIC = b"\x89HDF\r\n\x1a\n"
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+PARQUET_MAGIC = b"PAR1"
+_TABLE_ROWS = 1 << 13
+# Excel keeps 15 digits of a number, and turns the rest into zeros.
+_EXCEL_PRECISION = 10**15
+_VALUE = re.compile(r"(?:^|\t)(?:[-+(.]*\d[-+\d., _eEij)]*|True|False|[-+]+)(?:\t|$)")
+_NUMERIC_CLASSES = re.compile(r"double|single|u?int\d+|logical|sparse")
+# SciPy's reader can crash on a damaged file, so it runs in a child process.
+_LOAD = """
+import io, sys, numpy, scipy.io, scipy.sparse
+file, name = sys.argv[1:]
+value = scipy.io.loadmat(file, appendmat=False, variable_names=[name])[name]
+saved = io.BytesIO()
+numpy.save(saved, value.toarray() if scipy.sparse.issparse(value) else value, allow_pickle=False)
+sys.stdout.buffer.write(saved.getbuffer())
+"""
 
 
 def is_hdf5(head: bytes) -> bool:
     """Whether a file starts so. MATLAB puts 512 bytes of its own first."""
-    return head.startswith((_MAGIC, b"MATLAB 7.3")) or head[512:520] == _MAGIC
+    return head.startswith((_HDF5_MAGIC, b"MATLAB 7.3")) or head[512:520] == _HDF5_MAGIC
 
 
 @contextlib.contextmanager
@@ -37,7 +52,7 @@ def _opened(content: Content) -> Iterator[Any]:
     h5py = plugins.require_extra("h5py", "hdf5")
     with (
         content.open() as stream,
-        blaming_damage(content.file, "HDF5"),
+        reporting_damage(content.file, "HDF5"),
         h5py.File(stream, "r") as root,
     ):
         yield root
@@ -87,19 +102,14 @@ def array_rows(content: Content, path: str, step: int) -> Iterator[Array]:
             yield np.array(rows.tolist()) if rows.dtype.kind == "O" else rows
 
 
-_NUMERIC_CLASSES = re.compile(r"double|single|u?int\d+|logical|sparse")
-_LOAD = """
-import io, sys, numpy, scipy.io, scipy.sparse
-file, name = sys.argv[1:]
-value = scipy.io.loadmat(file, appendmat=False, variable_names=[name])[name]
-saved = io.BytesIO()
-numpy.save(saved, value.toarray() if scipy.sparse.issparse(value) else value, allow_pickle=False)
-sys.stdout.buffer.write(saved.getbuffer())
-"""
-
-
 def variable_shapes(file: Path) -> dict[str, tuple[int, ...]]:
-    """The shape of each variable that holds numbers."""
+    """Return the shape of each numeric variable in a MATLAB or HDF5 file, by name.
+
+    Parameters
+    ----------
+    file : Path
+        The file. Only its headers are read.
+    """
     if is_hdf5((content := unpacked(file)).head(520)):
         return array_shapes(content)
     from scipy.io import whosmat
@@ -109,7 +119,15 @@ def variable_shapes(file: Path) -> dict[str, tuple[int, ...]]:
 
 
 def load_variable(file: Path, name: str) -> Array:
-    """One variable, dense. Raises ValueError if it cannot be read."""
+    """Return one variable of a MATLAB or HDF5 file as a dense array, or raise ValueError.
+
+    Parameters
+    ----------
+    file : Path
+        The file.
+    name : str
+        A key of `variable_shapes`.
+    """
     if is_hdf5((content := unpacked(file)).head(520)):
         parts = list(array_rows(content, name, 1 << 30))
         return parts[0] if parts else np.zeros(0)
@@ -121,67 +139,63 @@ def load_variable(file: Path, name: str) -> Array:
     return np.asarray(np.load(io.BytesIO(child.stdout), allow_pickle=False))
 
 
-PARQUET_MAGIC = b"PAR1"
-_TABLE_ROWS = 1 << 13
-
-
-def _chosen(content: Content, shapes: dict[str, tuple[int, ...]], wanted: Wanted) -> str:
-    wanted.used.add("member")
+def _chosen(content: Content, shapes: dict[str, tuple[int, ...]], options: ReadOptions) -> str:
+    options.used.add("member")
     # Single numbers beside the shots are settings.
-    names = [path for path, shape in shapes.items() if prod(shape) > 1 or wanted.member]
-    return one_member(names, wanted.member, content.file, "arrays")
+    names = [path for path, shape in shapes.items() if prod(shape) > 1 or options.member]
+    return one_member(names, options.member, content.file, "arrays")
 
 
-def open_hdf5(content: Content, wanted: Wanted) -> ShotStream:
+def open_hdf5(content: Content, options: ReadOptions) -> ShotStream:
     """One dataset: shots × bits, a bit string a shot, or records."""
     name, shapes = str(content.file), array_shapes(content)
-    path = _chosen(content, shapes, wanted)
+    path = _chosen(content, shapes, options)
     shape = shapes[path]
     if len(shape) != 1:
-        shape = shots_by_bits(shape, wanted.n_bits, name)
+        shape = shots_by_bits(shape, options.n_bits, name)
         step = chunk_rows(8 * checked_width(shape[1], name))
 
-        def read() -> Iterator[Values]:
+        def read() -> Iterator[RawRows]:
             for index, rows in enumerate(array_rows(content, path, step)):
                 if rows.dtype.kind not in "biufc":
                     raise InputError(f"{name}: {path} holds no numbers. Save an array of bits.")
-                yield Values(rows, range(index * step, shape[0]))
+                yield RawRows(rows, range(index * step, shape[0]))
 
-        return stream_of_array(name, shape, read, wanted)
+        return stream_of_array(name, shape, read, options)
     first = next(array_rows(content, path, 1), np.zeros(0))
     if first.dtype.kind in "biufc":
         limits.require_memory(16 * shape[0], f"Reading {name}", "Save it as shots × bits.")
-        return open_array(next(array_rows(content, path, shape[0] + 1), first), wanted, name)
+        return open_array(next(array_rows(content, path, shape[0] + 1), first), options, name)
     fields = list(first.dtype.names or ["bits"])
 
     def read_columns(places: Sequence[int]) -> Iterator[list[Array]]:
         for rows in array_rows(content, path, chunk_rows(first.dtype.itemsize)):
             yield [rows[fields[place]] for place in places] if rows.dtype.names else [rows]
 
-    return open_columns(name, fields, read_columns, wanted)
+    return open_columns(name, fields, read_columns, options)
 
 
-def open_matlab(content: Content, wanted: Wanted) -> ShotStream:
+def open_matlab(content: Content, options: ReadOptions) -> ShotStream:
     """One variable of a .mat file older than -v7.3, which is read whole."""
     name = str(content.file)
     if content.layers:
         raise InputError(f"{name}: a .mat file is not read through an archive. Unpack it first.")
-    with blaming_damage(name, "a MATLAB file"):
+    with reporting_damage(name, "a MATLAB file"):
         shapes = variable_shapes(content.file)
-        variable = _chosen(content, shapes, wanted)
+        variable = _chosen(content, shapes, options)
         cure = "Save it with -v7.3, which is read in constant memory."
         limits.require_memory(32 * prod(shapes[variable]), f"Reading {name}", cure)
         array = load_variable(content.file, variable)
-    return open_array(array, wanted, name)
+    return open_array(array, options, name)
 
 
-def open_parquet(content: Content, wanted: Wanted) -> ShotStream:
+def open_parquet(content: Content, options: ReadOptions) -> ShotStream:
     """A table with a column for each bit, or a column of bit strings or of lists."""
     parquet = plugins.require_extra("pyarrow.parquet", "parquet")
 
     @contextlib.contextmanager
     def opened() -> Iterator[Any]:
-        with content.open() as stream, blaming_damage(content.file, "Parquet"):
+        with content.open() as stream, reporting_damage(content.file, "Parquet"):
             yield parquet.ParquetFile(stream)
 
     with opened() as table:
@@ -193,7 +207,7 @@ def open_parquet(content: Content, wanted: Wanted) -> ShotStream:
             for batch in table.iter_batches(_TABLE_ROWS, columns=chosen, use_threads=False):
                 yield [_as_array(batch.column(column)) for column in chosen]
 
-    return open_columns(str(content.file), names, read, wanted)
+    return open_columns(str(content.file), names, read, options)
 
 
 def _as_array(column: Any) -> Array:
@@ -205,17 +219,12 @@ def _as_array(column: Any) -> Array:
     return np.asarray(column.to_numpy(zero_copy_only=False))
 
 
-# Excel keeps 15 digits of a number, and turns the rest into zeros.
-_MOST_EXACT = 10**15
-_VALUE = re.compile(r"(?:^|\t)(?:[-+(.]*\d[-+\d., _eEij)]*|True|False|[-+]+)(?:\t|$)")
-
-
 def sheet_as_text(content: Content, choose: Callable[[list[str]], str]) -> Content:
     """The sheet that `choose` picks among those that hold values. A line's number is its row's."""
     openpyxl = plugins.require_extra("openpyxl", "excel")
     with (
         content.open() as stream,
-        blaming_damage(content.file, "an Excel workbook"),
+        reporting_damage(content.file, "an Excel workbook"),
         warnings.catch_warnings(action="ignore"),
         contextlib.closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book,
     ):
@@ -236,10 +245,10 @@ def _lines(sheet: Any) -> Iterator[str]:
     # Some programs state a wrong extent, which would cut rows off.
     sheet.reset_dimensions()
     for row in sheet.iter_rows(values_only=True):
-        yield "\t".join(map(_spelt, row))
+        yield "\t".join(map(_as_text, row))
 
 
-def _spelt(value: object) -> str:
-    if isinstance(value, int) and abs(value) >= _MOST_EXACT:
+def _as_text(value: object) -> str:
+    if isinstance(value, int) and abs(value) >= _EXCEL_PRECISION:
         return f"{value:.14e}"
     return "" if value is None else " ".join(str(value).split())

@@ -1,4 +1,4 @@
-"""Shots in NumPy's .npy and Stim's b8."""
+"""Shots in NumPy's .npy format, read a chunk at a time."""
 
 import io
 import tokenize
@@ -12,15 +12,15 @@ import numpy as np
 from ..._utils import limits
 from ..._utils.arrays import Array
 from ...errors import InputError
-from .._archives import Content
+from .._archives import Content, records
 from .._memory import open_array, shots_by_bits
-from .._options import Wanted
+from .._options import ReadOptions
 from .._stream import ShotStream, checked_width, chunk_rows, missing_width
-from .._values import Values, stream_of_array
+from .._values import RawRows, stream_of_array
 
 NPY_MAGIC = b"\x93NUMPY"
 _LONGEST_HEADER = 1 << 14
-_MOST_COPIED = 1 << 26
+_MAX_COPIED_BYTES = 1 << 26
 
 
 def _npy_header(content: Content) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
@@ -40,9 +40,9 @@ def _npy_header(content: Content) -> tuple[tuple[int, ...], bool, np.dtype[Any],
     return *header, head.tell()
 
 
-def open_npy(content: Content, wanted: Wanted) -> ShotStream:
+def open_npy(content: Content, options: ReadOptions) -> ShotStream:
     """The shots of a NumPy array."""
-    name, n_bits = str(content.file), wanted.n_bits
+    name, n_bits = str(content.file), options.n_bits
     shape, by_column, dtype, start = _npy_header(content)
     if (
         dtype.kind not in "biufcSU" + "V" * bool(dtype.names)
@@ -73,25 +73,25 @@ def open_npy(content: Content, wanted: Wanted) -> ShotStream:
     if by_column or dtype.kind in "SUV":
         order: Any = "F" if by_column else "C"
         # Windows cannot delete or replace a file while it is mapped, so only large ones are.
-        if not content.layers and (expected > _MOST_COPIED or not limits.fits(2 * expected)):
+        if not content.layers and (expected > _MAX_COPIED_BYTES or not limits.fits(2 * expected)):
             mapped = np.memmap(content.file, dtype, "r", start, shape, order)
-            return open_array(mapped, wanted, name)
+            return open_array(mapped, options, name)
         limits.require_memory(expected, f"Unpacking {name}", "Unpack it into a .npy file.")
         data = content.head(start + expected + 1)
         check_length(len(data) - start)
         array: Array = np.frombuffer(data, dtype, offset=start).reshape(shape, order=order)
-        return open_array(array, wanted, name)
+        return open_array(array, options, name)
     n_shots, width = shots_by_bits(shape, n_bits, name)
     size = checked_width(width, name) * dtype.itemsize
 
-    def read() -> Iterator[Values]:
+    def read() -> Iterator[RawRows]:
         length = 0
-        for first, data in content.records(start, size, chunk_rows(size)):
+        for first, data in records(content, start, size, chunk_rows(size)):
             length += len(data)
             if length > expected or len(data) % size:
                 break
             rows = np.frombuffer(data, dtype).reshape(-1, width)
-            yield Values(rows, range(first, n_shots))
+            yield RawRows(rows, range(first, n_shots))
         check_length(length)
 
-    return stream_of_array(name, (n_shots, width), read, wanted)
+    return stream_of_array(name, (n_shots, width), read, options)

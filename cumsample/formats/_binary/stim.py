@@ -1,4 +1,4 @@
-"""Stim's r8, ptb64, hits and dets, as its doc/result_formats.md defines them."""
+"""Stim's b8, r8, ptb64, hits and dets formats, as its doc/result_formats.md defines them."""
 
 import logging
 import re
@@ -8,44 +8,41 @@ import numpy as np
 
 from ..._utils.arrays import Indices
 from ...errors import InputError
-from .._archives import Content
-from .._options import Wanted
+from .._archives import Content, records
+from .._options import ReadOptions
 from .._stream import Chunk, ShotStream, checked_width, chunk_rows, missing_width
 from .._text.cells import shown, without_comment
 from .._text.decoding import pieces, text_blocks
 
 logger = logging.getLogger("cumsample")
 
-
 _R8_BLOCK, _NO_ONE = 1 << 16, 255
-# Where this many ones are expected, none at all is no accident.
-_BEYOND_CHANCE = 30
+# Where this many set bits are expected, finding none shows that they are padding.
+_LEAST_EXPECTED_ONES = 30
 _KINDS = "MDL"
 _HITS = re.compile(r"[ \t,;]*+(?:[0-9]{1,9}+(?:[ \t,;]++|$))*+")
 _DETS = re.compile(r"\s*+shot(?:[ \t,;]++[MDL][0-9]{1,9}+)*+[ \t,;]*+")
 _SEPARATORS = str.maketrans(",;", "  ")
-# For each one: its row, its kind and its index. Then the line of each row.
-_Ones = tuple[Indices, Indices, Indices, list[int]]
+# For each set bit: its row, its kind and its index. Then the line of each row.
+_SetBits = tuple[Indices, Indices, Indices, list[int]]
 
 
-def _width(content: Content, wanted: Wanted, kind: str) -> int:
-    if wanted.n_bits is None:
+def _width(content: Content, options: ReadOptions, kind: str) -> int:
+    if options.n_bits is None:
         raise missing_width(str(content.file), f"a .{kind} file does not record its width")
-    return wanted.n_bits
+    return options.n_bits
 
 
-def _misfit(content: Content, problem: str, n_bits: int) -> InputError:
+def _width_error(content: Content, problem: str, n_bits: int) -> InputError:
     return InputError(
         f"{content.file}: {problem}, or the width is not {n_bits} bits. Check --bits, or copy the "
         "file again."
     )
 
 
-def open_b8(content: Content, wanted: Wanted) -> ShotStream:
+def open_b8(content: Content, options: ReadOptions) -> ShotStream:
     """Shots of eight bits a byte, lowest first, each padded with zeros to whole bytes."""
-    name, n_bits = str(content.file), wanted.n_bits
-    if n_bits is None:
-        raise missing_width(name, "a b8 file does not record its width")
+    name, n_bits = str(content.file), _width(content, options, "b8")
     size, spare = -(-n_bits // 8), -n_bits % 8
     if re.match(rb"([01]{%d}\r?\n){16}" % n_bits, content.head(16 * (n_bits + 2))):
         raise InputError(f"{name}: this is text, not b8. Name it .01, or pass --shot-format 01.")
@@ -60,7 +57,7 @@ def open_b8(content: Content, wanted: Wanted) -> ShotStream:
         return length // size
 
     def read() -> Iterator[Chunk]:
-        for first, data in content.records(0, size, chunk_rows(n_bits)):
+        for first, data in records(content, 0, size, chunk_rows(n_bits)):
             count_shots(first * size + len(data))
             packed = np.frombuffer(data, np.uint8).reshape(-1, size)
             if spare and (padded := np.flatnonzero(packed[:, -1] >> (8 - spare))).size:
@@ -86,7 +83,11 @@ def _warn_of_other_padding(content: Content, n_bits: int, size: int) -> None:
     for period in range(2, 256):
         ends = slice(period - 1, None, period)
         # At a multiple of the size, shots that follow a pattern would look like padding.
-        if period % size and not top_bits[ends].any() and expected[ends].sum() > _BEYOND_CHANCE:
+        if (
+            period % size
+            and not top_bits[ends].any()
+            and expected[ends].sum() > _LEAST_EXPECTED_ONES
+        ):
             width = 8 * (period - 1) + int(data[ends].max()).bit_length()
             logger.warning(
                 "%s: its padding suggests shots of %d bits, not %d. Check --bits.",
@@ -95,9 +96,9 @@ def _warn_of_other_padding(content: Content, n_bits: int, size: int) -> None:
             return
 
 
-def open_r8(content: Content, wanted: Wanted) -> ShotStream:
+def open_r8(content: Content, options: ReadOptions) -> ShotStream:
     """Each byte is a run of zeros and then a one, but 255 has no one. An extra one ends a shot."""
-    n_bits = _width(content, wanted, "r8")
+    n_bits = _width(content, options, "r8")
 
     def read() -> Iterator[Chunk]:
         rest, n_shots = b"", 0
@@ -113,26 +114,26 @@ def open_r8(content: Content, wanted: Wanted) -> ShotStream:
                 rows = bits.reshape(count, n_bits + 1)
                 if not rows[:, -1].all():
                     shot = n_shots + rows[:, -1].argmin()
-                    raise _misfit(content, f"shot {shot} is damaged", n_bits)
+                    raise _width_error(content, f"shot {shot} is damaged", n_bits)
                 rest, n_shots = runs[whole:].tobytes(), n_shots + count
                 yield rows[:, :-1], None
         if rest:
-            raise _misfit(content, "the last shot is truncated", n_bits)
+            raise _width_error(content, "the last shot is truncated", n_bits)
 
     return ShotStream(n_bits, read, name=str(content.file))
 
 
-def open_ptb64(content: Content, wanted: Wanted) -> ShotStream:
+def open_ptb64(content: Content, options: ReadOptions) -> ShotStream:
     """Groups of 64 shots, with eight bytes for each bit. `total_shots` cuts the last group."""
-    n_bits, total = _width(content, wanted, "ptb64"), wanted.total_shots
-    wanted.used.add("total_shots")
+    n_bits, total = _width(content, options, "ptb64"), options.total_shots
+    options.used.add("total_shots")
     size = 8 * n_bits
 
     def check_length(length: int) -> None:
         if length % size:
-            raise _misfit(content, "the last group of 64 shots is truncated", n_bits)
+            raise _width_error(content, "the last group of 64 shots is truncated", n_bits)
         if total and length // size != -(-total // 64):
-            raise _misfit(content, f"it does not hold {total:,} shots", n_bits)
+            raise _width_error(content, f"it does not hold {total:,} shots", n_bits)
 
     def read() -> Iterator[Chunk]:
         length = 0
@@ -152,7 +153,7 @@ def open_ptb64(content: Content, wanted: Wanted) -> ShotStream:
     return ShotStream(n_bits, read, total, str(content.file))
 
 
-def _ones(content: Content, has_kinds: bool) -> Iterator[_Ones]:
+def _set_bits(content: Content, has_kinds: bool) -> Iterator[_SetBits]:
     pattern, example = (_DETS, "shot D1 D3 L0") if has_kinds else (_HITS, "4,5,13")
     for first, piece in pieces(content):
         numbers, lines = [], []
@@ -177,11 +178,11 @@ def _ones(content: Content, has_kinds: bool) -> Iterator[_Ones]:
         yield np.cumsum(values == -1)[at] - 1, kinds, values[at], numbers
 
 
-def _stream_of_ones(content: Content, n_bits: int, offsets: list[int]) -> ShotStream:
+def _stream_of_set_bits(content: Content, n_bits: int, offsets: list[int]) -> ShotStream:
     step = chunk_rows(n_bits)
 
     def read() -> Iterator[Chunk]:
-        for rows, kinds, indices, numbers in _ones(content, len(offsets) > 1):
+        for rows, kinds, indices, numbers in _set_bits(content, len(offsets) > 1):
             columns = np.take(offsets, kinds) + indices
             if (beyond := np.flatnonzero(columns >= n_bits)).size:
                 raise InputError(
@@ -204,9 +205,9 @@ def _stream_of_ones(content: Content, n_bits: int, offsets: list[int]) -> ShotSt
     return ShotStream(n_bits, read, name=str(content.file))
 
 
-def open_hits(content: Content, wanted: Wanted) -> ShotStream:
+def open_hits(content: Content, options: ReadOptions) -> ShotStream:
     """A line lists the bits that are 1, so an empty line is a shot of zeros."""
-    return _stream_of_ones(content, _width(content, wanted, "hits"), [0])
+    return _stream_of_set_bits(content, _width(content, options, "hits"), [0])
 
 
 def holds_dets(content: Content) -> bool:
@@ -220,22 +221,22 @@ def _head(content: Content) -> str:
     return head if head.count("\nshot") else ""
 
 
-def open_dets(content: Content, wanted: Wanted) -> ShotStream:
+def open_dets(content: Content, options: ReadOptions) -> ShotStream:
     """Measurements, then detectors, then observables. Highest indices give their numbers."""
     name, sizes = str(content.file), np.zeros(len(_KINDS), np.int64)
-    for _, kinds, indices, _ in _ones(content, has_kinds=True):
+    for _, kinds, indices, _ in _set_bits(content, has_kinds=True):
         np.maximum.at(sizes, kinds, indices + 1)
     least, (measurements, detectors, observables) = int(sizes.sum()), sizes.tolist()
-    if wanted.n_bits is None and not least:
+    if options.n_bits is None and not least:
         raise missing_width(name, "no bit is ever 1, so the file does not show its width")
-    n_bits = checked_width(max(wanted.n_bits or least, least * wanted.picks), name)
+    n_bits = checked_width(max(options.n_bits or least, least * options.selects_bits), name)
     if n_bits < least:
         raise InputError(
             f"{name}: it has {measurements + detectors} measurements or detectors and "
             f"{observables} observables, more than {n_bits} bits. Pass --bits {least}; "
             "--columns can leave some out."
         )
-    if wanted.n_bits is None:
+    if options.n_bits is None:
         logger.info(
             "%s: read as %d bits, by its highest indices. If later ones are never 1, give --bits.",
             *(name, n_bits),
@@ -245,4 +246,4 @@ def open_dets(content: Content, wanted: Wanted) -> ShotStream:
             "%s: its last %d of %d bits are observables. A surrogate needs --observables %d.",
             *(name, observables, n_bits, observables),
         )
-    return _stream_of_ones(content, n_bits, [0, measurements, n_bits - observables])
+    return _stream_of_set_bits(content, n_bits, [0, measurements, n_bits - observables])

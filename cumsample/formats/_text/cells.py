@@ -1,4 +1,4 @@
-"""The cells of one line of a text table, and the numbers in them."""
+"""Splitting a line of a text table into cells, and recognising numbers, bits and labels."""
 
 import csv
 import functools
@@ -42,12 +42,24 @@ _SPACED_UNIT = re.compile(r"(?<=[\d.]) I\b(?![+-])")
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a real or a complex number, with a decimal point or comma."""
+    """Return whether text is a real or complex number, as Python, MATLAB or Excel writes one.
+
+    Parameters
+    ----------
+    cell : str
+        Text such as ``"1e-3"``, ``"0,5"`` or ``"0.5+2i"``. NaN and infinity are not numbers.
+    """
     return len(cell) < 400 and _NUMBER.fullmatch(cell) is not None
 
 
 def number_in(cell: str) -> complex:
-    """The value of a cell for which `is_number` holds."""
+    """Return the value of a number in text.
+
+    Parameters
+    ----------
+    cell : str
+        Text that `is_number` accepts.
+    """
     text = re.sub(r"`[\d.]*", "", cell.lower().replace("*^", "e"))
     for old, new in ((" ", ""), ("*", ""), (",", "."), ("+-", "-"), ("d", "e"), ("im", "j")):
         text = text.replace(old, new)
@@ -71,7 +83,7 @@ def whole_in(cell: str) -> int | None:
 
 def counts_up(cells: list[str], *, decimals: bool = False) -> bool:
     """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ...; with `decimals`, also 0.0, 1.0, ..."""
-    # One cell that is spelt unlike the others marks them all as values.
+    # One cell that is written unlike the others marks them all as values.
     if not all(map(is_whole, cells)) and (not decimals or any(map(is_whole, cells))):
         return False
     first = whole_in(cells[0]) if cells else None
@@ -79,7 +91,13 @@ def counts_up(cells: list[str], *, decimals: bool = False) -> bool:
 
 
 def without_comment(line: str) -> str:
-    """A line in plain characters, less any comment. It is empty if it holds no cell."""
+    """Return a line without its comment, or an empty string if it holds no cell.
+
+    Parameters
+    ----------
+    line : str
+        A line of a table. Typographic minus signs, quotes and spaces become ASCII.
+    """
     if not line.isascii():
         line = line.translate(_PLAIN_CHARACTERS)
     if "#" in line or not line[:1].isdigit():
@@ -90,7 +108,15 @@ def without_comment(line: str) -> str:
 
 
 def split(line: str, separator: str) -> list[str]:
-    """A line's cells, unquoted and trimmed, without the empty ones at its end."""
+    """Return a line's cells, unquoted and trimmed, without the empty ones at its end.
+
+    Parameters
+    ----------
+    line : str
+        A line of a table.
+    separator : str
+        One character. A space stands for any run of white space.
+    """
     if line.lstrip()[:1] in ("[", "{"):
         line = line.strip().rstrip(",").strip("[]{}")
     if separator == SPACES:
@@ -124,7 +150,13 @@ def _unquoted(cell: str) -> str:
 
 
 def shown(cell: object) -> str:
-    """A value as a message quotes it."""
+    """Return a value as an error message should quote it, shortened if it is long.
+
+    Parameters
+    ----------
+    cell : object
+        The value.
+    """
     text = repr(cell)
     return text if len(text) <= 48 else f"{text[:30]}...{text[-12:]}"
 
@@ -166,7 +198,7 @@ class Dialect:
     noun: str
     is_value: Callable[[str], bool]
     is_numbering: Callable[[list[str], list[str], str, bool], bool]
-    has_counts: bool = False
+    allows_count_column: bool = False
 
     def is_label(self, cell: str) -> bool:
         """Whether a cell is text, as opposed to a value, a damaged value or a missing one."""
@@ -203,23 +235,23 @@ def _is_numbering(cells: list[str], others: list[str], where: str, is_row: bool)
         return True
     if not cells[0].isdigit():
         return len(cells) == 3 or cells[-1][0] == "2"
-    # "0,1" is a shot, unless the other shots are spelt differently.
+    # "0,1" is a shot, unless the other shots are written differently.
     return len(cells) > 1 and bool(others) and not any(cell.isdigit() for cell in others)
 
 
-BITS = Dialect("shots", _is_value, _is_numbering, has_counts=True)
+BITS = Dialect("shots", _is_value, _is_numbering, allows_count_column=True)
 
 
 @functools.lru_cache(maxsize=256)
 def values_in(cell: str) -> bytes:
-    """The int8 values of a cell: one, or one for each digit of a bit string, or none if stray."""
+    """The int8 values of a cell: one, or one for each digit of a bit string, or none if invalid."""
     if BIT_STRING.fullmatch(cell):
         return cell.encode().translate(_DIGITS, b" _")
     value = number_in(cell) if is_number(cell) else _TRUTH.get(cell.lower())
     return {0: b"\0", 1: b"\1", -1: b"\xff"}.get(value, b"")  # type: ignore[arg-type]
 
 
-def spelt_in_signs(lines: Iterable[tuple[int, str]]) -> bool:
+def is_written_in_signs(lines: Iterable[tuple[int, str]]) -> bool:
     """Whether a file's rows are of + and −, which are otherwise rules and missing values."""
     sample = [
         _DRAWN_RULE.sub("", line[:4000]) for _, line in itertools.islice(lines, _SAMPLE_LINES)

@@ -1,4 +1,4 @@
-"""Text as people save it: any common encoding, any line ends, packed or not."""
+"""Decoding text in any common encoding, with any line ends, compressed or not."""
 
 import codecs
 import io
@@ -96,16 +96,24 @@ def numbered(first: int, piece: str) -> Iterator[tuple[int, str]]:
 
 
 def numbered_lines(
-    content: Content, respell: Callable[[str], str] = str
+    content: Content, normalize: Callable[[str], str] = str
 ) -> Iterator[tuple[int, str]]:
     """The lines of a file, with their numbers. Long runs of empty ones may be left out."""
     for first, piece in pieces(content):
         if piece.strip():
-            yield from numbered(first, respell(piece))
+            yield from numbered(first, normalize(piece))
 
 
 def whole_text(content: Content, bytes_per_character: int = 2) -> str:
-    """All the text, unless it is too long, or parsing it at the given cost would not fit."""
+    """Return a file's decoded text, or raise `LimitError` if it is too long to parse.
+
+    Parameters
+    ----------
+    content : Content
+        The file, from `unpacked`.
+    bytes_per_character : int
+        The memory that the caller will need for each character.
+    """
 
     def check(length: int) -> None:
         if length > MAX_TEXT:
@@ -128,5 +136,11 @@ def whole_text(content: Content, bytes_per_character: int = 2) -> str:
 
 
 def read_text(path: PathLike) -> str:
-    """The text of a file, unpacked and decoded, with every line end as a newline."""
+    """Return a file's text, decompressed and decoded, with every line end as a newline.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    """
     return whole_text(unpacked(path))

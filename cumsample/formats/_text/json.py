@@ -1,4 +1,4 @@
-"""How often each outcome occurred, in memory and as JSON. A bit string has bit 0 on the right."""
+"""Reading JSON, or a dict that Python printed. A plain object of counts is streamed."""
 
 import json
 import re
@@ -7,7 +7,7 @@ from typing import Any
 
 from ...errors import InputError
 from .._archives import Content
-from .._options import Wanted
+from .._options import ReadOptions
 from .._outcomes import count_chunks, parser_for
 from .._stream import Chunk, ShotStream
 from .cells import shown
@@ -38,18 +38,18 @@ def holds_json_object(content: Content) -> bool:
     return re.match(r"""\{\s*["'(]""", _start(content)) is not None
 
 
-def open_flat_counts(content: Content, wanted: Wanted) -> ShotStream | None:
+def open_flat_counts(content: Content, options: ReadOptions) -> ShotStream | None:
     """The shots of a JSON object of counts, streamed; None if the file holds anything else."""
     start = _start(content)
     if (
         not _FLAT.match(start)
         or "np." in start
-        or wanted.total_shots
+        or options.total_shots
         or _FRACTION.search(start, 0, 4096)
     ):
         return None
     name, keys = str(content.file), re.findall(_KEY, start)[:_FIRST_KEYS]
-    parser = parser_for(keys, wanted, name, from_right=True)
+    parser = parser_for(keys, options, name, from_right=True)
 
     def read() -> Iterator[Chunk]:
         for number, text in _objects(content, "," in keys[0]):
@@ -62,7 +62,7 @@ def open_flat_counts(content: Content, wanted: Wanted) -> ShotStream | None:
                 _parsed(name, number, text, object_pairs_hook=list), parser, locate
             )
 
-    return ShotStream(parser.n_bits, read, name=name, has_counts=wanted.has_counts)
+    return ShotStream(parser.n_bits, read, name=name, has_counts=options.has_counts)
 
 
 def _entries(content: Content) -> Iterator[tuple[int, str]]:

@@ -10,7 +10,7 @@ from pathlib import Path
 import attrs
 
 from ...errors import InputError
-from .._options import Wanted, places_of, within
+from .._options import ReadOptions, checked_columns, indices_of
 from .cells import (
     BIT_STRING,
     DATE_OR_TIME,
@@ -30,7 +30,6 @@ from .cells import (
 )
 
 logger = logging.getLogger("cumsample")
-
 
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 20
@@ -91,7 +90,7 @@ def find_layout(
     lines: Iterable[tuple[int, str]],
     dialect: Dialect,
     separator: str | None = None,
-    wanted: Wanted | None = None,
+    options: ReadOptions | None = None,
 ) -> Layout:
     """The layout that a file's first lines show."""
     texts = _sample(lines)
@@ -112,13 +111,15 @@ def find_layout(
     names = column_names(sample[:start], rows, width, separator)
     rows = [row for row in rows if row.cells != names] or rows
     width = len(names) or width
-    wanted = wanted or Wanted()
-    columns, count_column = find_columns(file, rows, names, width, dialect, wanted)
-    return Layout(file, separator, rows, names, width, columns, count_column, dialect, wanted.picks)
+    options = options or ReadOptions()
+    columns, count_column = find_columns(file, rows, names, width, dialect, options)
+    return Layout(
+        file, separator, rows, names, width, columns, count_column, dialect, options.selects_bits
+    )
 
 
 def _warn_of_title(file: Path, above: Line | None, row: Line, dialect: Dialect) -> None:
-    """Speak up if a column of decimals has a title like "Jiuzhang 2.0" or "About 0.5"."""
+    """Warn if a column of decimals has a title like "Jiuzhang 2.0" or "About 0.5"."""
     if above is None or above.number + 1 != row.number or len(row.cells) > 1:
         return
     words = above.text.split()
@@ -140,20 +141,20 @@ def _sample(lines: Iterable[tuple[int, str]]) -> list[tuple[int, str]]:
 
 
 def _find_separator(texts: list[str], dialect: Dialect) -> str:
-    def share_of_values(text: str, separator: str) -> float:
+    def fraction_of_values(text: str, separator: str) -> float:
         if separator != SPACES and separator not in text:
             return 0
         cells = [cell for cell in split(text[:4000], separator)[:40] if cell]
         if separator == SPACES and len(cells) == 1 and "," in text and '"' not in text:
             return 0
-        share = sum(map(dialect.is_value, cells)) / max(len(cells), 1)
+        fraction = sum(map(dialect.is_value, cells)) / max(len(cells), 1)
         # Spaces also occur inside cells, so any other separator that fits is likelier.
-        return share * (0.6 if separator == SPACES else 1)
+        return fraction * (0.6 if separator == SPACES else 1)
 
-    return max(_SEPARATORS, key=lambda mark: sum(share_of_values(t, mark) for t in texts[-20:]))
+    return max(_SEPARATORS, key=lambda mark: sum(fraction_of_values(t, mark) for t in texts[-20:]))
 
 
-def _tally(line: Line, dialect: Dialect) -> tuple[int, int]:
+def _count_labels_and_values(line: Line, dialect: Dialect) -> tuple[int, int]:
     """How many of a line's first cells are labels, and how many are values of any quality."""
     cells = [cell for cell in line.cells[:40] if cell]
     labels = sum(map(dialect.is_label, cells))
@@ -166,7 +167,7 @@ def _is_units(line: Line) -> bool:
 
 
 def _is_row(line: Line, dialect: Dialect) -> bool:
-    labels, values = _tally(line, dialect)
+    labels, values = _count_labels_and_values(line, dialect)
     if _is_units(line):
         return False
     if labels and not any(map(dialect.is_value, line.cells[:40])):
@@ -181,7 +182,7 @@ def first_row(sample: list[Line], dialect: Dialect) -> int | None:
 
     def is_note(line: Line) -> bool:
         """Whether a line is like "Shots: 100" or "144 modes"."""
-        return _tally(line, dialect) == (1, 1) and bool(WORD.search(line.text))
+        return _count_labels_and_values(line, dialect) == (1, 1) and bool(WORD.search(line.text))
 
     plain = [place for place in places if not is_note(sample[place])]
     if not plain:
@@ -197,7 +198,7 @@ def first_row(sample: list[Line], dialect: Dialect) -> int | None:
 
 
 def _is_damaged_row(line: Line, below: Line, dialect: Dialect) -> bool:
-    """Whether what looks like a title may be the row above `below`, with a slip in it."""
+    """Whether what looks like a title may be the row above `below`, with a typing error in it."""
     if line.number + 1 != below.number:
         return False
     if len(below.cells) > 1:
@@ -289,10 +290,12 @@ class _Sample:
 
     def is_text(self, column: int) -> bool:
         cells = [cell for cell in self.cells(column) if cell]
-        # One word among a column of values is a stray value.
+        # One word among a column of values is an invalid value.
         shown_twice = len(cells) > 1 or (bool(self.names) and len(self.rows) > 1)
         is_name = column == 0 and self.width > 2 and not re.search(r"\d", "".join(cells))
-        enough = shown_twice or (is_name and len(self.rows) == 1 and not self.dialect.has_counts)
+        enough = shown_twice or (
+            is_name and len(self.rows) == 1 and not self.dialect.allows_count_column
+        )
         return bool(cells) and enough and all(map(self.dialect.is_label, cells))
 
     def is_index(self, column: int, is_first: bool) -> bool:
@@ -321,14 +324,19 @@ class _Sample:
 
 
 def find_columns(
-    file: object, rows: list[Line], names: list[str], width: int, dialect: Dialect, wanted: Wanted
+    file: object,
+    rows: list[Line],
+    names: list[str],
+    width: int,
+    dialect: Dialect,
+    options: ReadOptions,
 ) -> tuple[list[int], int | None]:
     """The columns of values, and the column of counts."""
     sample, columns = _Sample(file, rows, names, width, dialect), list(range(width))
-    if wanted.names and names:
-        wanted.used.add("names")
-        picked = places_of(wanted.names, names, file, "column")
-        count_column = _count_column(sample, columns, wanted, picked)
+    if options.names and names:
+        options.used.add("names")
+        picked = indices_of(options.names, names, file, "column")
+        count_column = _count_column(sample, columns, options, picked)
         return [column for column in picked if column != count_column] or picked, count_column
     # A spreadsheet's table may start in any column; in a lone row, that looks like a lost value.
     while len(columns) > 1 and (names or len(rows) > 1):
@@ -343,24 +351,26 @@ def find_columns(
                 "%s: left out column %d, which holds text (%s).", file, column + 1, shown(example)
             )
             columns.remove(column)
-    if (count_column := _count_column(sample, columns, wanted, [])) is not None:
+    if (count_column := _count_column(sample, columns, options, [])) is not None:
         columns.remove(count_column)
     first = columns[0]
     indexes = {at for at in columns if (names or at == first) and sample.is_index(at, at == first)}
     columns = [column for column in columns if column not in indexes] or columns[-1:]
-    if wanted.numbers and not any(map(sample.holds_strings, columns)):
+    if options.numbers and not any(map(sample.holds_strings, columns)):
         # The columns that are left out need not hold bits.
-        wanted.used.add("numbers")
-        columns = [columns[number] for number in within(wanted.numbers, len(columns), file)]
+        options.used.add("numbers")
+        columns = [
+            columns[number] for number in checked_columns(options.numbers, len(columns), file)
+        ]
     return columns, count_column
 
 
 def _count_column(
-    sample: _Sample, columns: list[int], wanted: Wanted, picked: list[int]
+    sample: _Sample, columns: list[int], options: ReadOptions, picked: list[int]
 ) -> int | None:
-    names, asked = sample.names, wanted.count_column
+    names, asked = sample.names, options.count_column
     if asked:
-        wanted.used.add("count_column")
+        options.used.add("count_column")
         ends = {"first": columns[0], "last": columns[-1]}
         place = names.index(asked) if asked in names else ends.get(asked)
         if place is None or place not in columns or len(columns) < 2:
@@ -369,13 +379,15 @@ def _count_column(
                 "--count-column a name from the header, or `first` or `last`."
             )
         return place
-    if not (names and sample.dialect.has_counts and len(columns) > 1):
+    if not (names and sample.dialect.allows_count_column and len(columns) > 1):
         return None
     free = [column for column in columns if column not in picked]
     if named := [column for column in free if _COUNT_NAME.fullmatch(names[column])]:
         return named[-1]
-    # Among counts of photons, such a column may as well be a mode.
-    likely = [at for at in free if not wanted.has_counts and sample.is_number_of_shots(at, columns)]
+    # Among photon numbers, such a column may as well be a mode.
+    likely = [
+        at for at in free if not options.has_counts and sample.is_number_of_shots(at, columns)
+    ]
     if not likely:
         return None
     logger.info(

@@ -1,4 +1,4 @@
-"""Text that holds several named matrices, as Octave saves them and MATLAB prints them."""
+"""Matrices as programs print them: in brackets, or in the named sections of Octave and MATLAB."""
 
 import re
 from collections.abc import Callable, Iterator

@@ -1,6 +1,7 @@
-"""Reading many lines of shots at once, where each is shaped like the first.
+"""Shots in text, one to a line: bits, spins or photon numbers.
 
-Once every spelling of a bit is a single byte, such lines are the rows of a byte matrix.
+Lines that are shaped like the first are read many at once, as the rows of a byte matrix. Any other
+line goes to a slower parser, which can say what is wrong with it.
 """
 
 import io
@@ -17,10 +18,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..._utils.arrays import Array, Bits, Indices
 from ...errors import InputError
 from .._archives import Content
-from .._options import Wanted, listed
-from .._outcomes import lost_zeros, note_signs, whole_count, with_zeros
+from .._options import ReadOptions, listed
+from .._outcomes import lost_leading_zeros, note_signs, whole_count, zero_padded
 from .._stream import MAX_COUNT, Chunk, ShotStream
-from .._values import Values, stream_of_values
+from .._values import RawRows, stream_of_values
 from .cells import (
     BIT_STRING,
     BITS,
@@ -28,10 +29,10 @@ from .cells import (
     Dialect,
     is_number,
     is_whole,
+    is_written_in_signs,
     number_in,
     shown,
     signs_as_digits,
-    spelt_in_signs,
     values_in,
 )
 from .decoding import numbered, numbered_lines, pieces_from
@@ -42,13 +43,13 @@ logger = logging.getLogger("cumsample")
 
 # This byte stands for −1, and the next two for 0 and 1. UTF-8 has none of them.
 _MINUS_ONE = 0xFA
-_MOST_SPELLINGS = 4
-_MOST_DIGITS = 15
+_MAX_SPELLINGS = 4
+_MAX_COUNT_DIGITS = 15
 _COMMENT_MARKS = np.frombuffer(b" \t#%/`~", np.uint8)
 
 
 @attrs.frozen(eq=False)
-class Template:
+class LineTemplate:
     """A line matches if its last bytes each lie from `lowest` to `lowest + spread`.
 
     With `n_separators`, a line may start with cells to leave out, such as its number. With
@@ -63,9 +64,11 @@ class Template:
     n_separators: int | None
     counted: bool
 
-    def match(self, piece: str, first_line: int) -> Values | None:
+    def match(self, piece: str, first_line: int) -> RawRows | None:
         """The values of some whole lines, or None if one of them has another shape."""
-        data = _respelt((piece if piece.endswith("\n") else piece + "\n").encode(), self.spellings)
+        data = _substituted(
+            (piece if piece.endswith("\n") else piece + "\n").encode(), self.spellings
+        )
         array, length = np.frombuffer(data, np.uint8), len(self.lowest)
         ends = np.flatnonzero(array == ord("\n")) + 1
         lengths = np.diff(ends, prepend=0)
@@ -75,7 +78,7 @@ class Template:
         if self.counted:
             lines = filter(None, data.split(b"\n"))
             digits = [line.rpartition(self.separator)[2] for line in lines]
-            if not all(count.isdigit() and len(count) <= _MOST_DIGITS for count in digits):
+            if not all(count.isdigit() and len(count) <= _MAX_COUNT_DIGITS for count in digits):
                 return None
             counts = np.fromiter(map(int, digits), np.int64)
             trailing = np.fromiter(map(len, digits), np.int64) + 1
@@ -96,12 +99,12 @@ class Template:
         if (rows > self.spread).any():
             return None
         values = rows[:, self.places].astype(np.int8)
-        return Values(
+        return RawRows(
             values - np.int8(1) if self.spellings else values, first_line + filled, counts
         )
 
 
-def _respelt(data: bytes, spellings: dict[bytes, bytes]) -> bytes:
+def _substituted(data: bytes, spellings: dict[bytes, bytes]) -> bytes:
     for old, new in spellings.items():
         if len(old) > 1:
             data = data.replace(old, new)
@@ -111,7 +114,9 @@ def _respelt(data: bytes, spellings: dict[bytes, bytes]) -> bytes:
     return data.translate(bytes.maketrans(b"".join(single), b"".join(single.values())))
 
 
-def template_for(layout: Layout, widths: list[int], values: dict[str, bytes]) -> Template | None:
+def template_for(
+    layout: Layout, widths: list[int], values: dict[str, bytes]
+) -> LineTemplate | None:
     """The shape of a table's first row, given the values of each cell in its first rows.
 
     There is none unless the bits are the last cells of the row, or only a count follows them.
@@ -124,12 +129,12 @@ def template_for(layout: Layout, widths: list[int], values: dict[str, bytes]) ->
     spellings: dict[bytes, bytes] = {}
     if max(widths) == 1 and not set(values) <= {"0", "1"}:
         # Respelling would change the digits of a count.
-        if counted or len(values) > _MOST_SPELLINGS:
+        if counted or len(values) > _MAX_SPELLINGS:
             return None
         for cell in sorted(values, key=len, reverse=True):
             spellings[cell.encode()] = bytes([_MINUS_ONE + (values[cell][0] + 1) % 256])
     lowest, spread = (_MINUS_ONE, 2) if spellings else (ord("0"), 1)
-    line, separator = _respelt(f"{row.text}\n".encode(), spellings), layout.separator.encode()
+    line, separator = _substituted(f"{row.text}\n".encode(), spellings), layout.separator.encode()
     tail = separator + line.split(separator, first)[-1] if first else line
     pattern = np.frombuffer(tail[: tail.rfind(separator) + 1] if counted else tail, np.uint8)
     is_bit = pattern - np.uint8(lowest) <= spread
@@ -137,7 +142,7 @@ def template_for(layout: Layout, widths: list[int], values: dict[str, bytes]) ->
     if len(places) != sum(widths):
         return None
     steps = np.unique(np.diff(places))
-    return Template(
+    return LineTemplate(
         spellings,
         np.where(is_bit, np.uint8(lowest), pattern),
         (is_bit * spread).astype(np.uint8),
@@ -148,27 +153,27 @@ def template_for(layout: Layout, widths: list[int], values: dict[str, bytes]) ->
     )
 
 
-def open_lines(content: Content, wanted: Wanted) -> ShotStream:
+def open_lines(content: Content, options: ReadOptions) -> ShotStream:
     """The shots of a text file. The leftmost value of a line is bit 0."""
     name = str(content.file)
-    respell: Callable[[str], str] = str
-    if spelt_in_signs(numbered_lines(content)):
+    normalize: Callable[[str], str] = str
+    if is_written_in_signs(numbered_lines(content)):
         note_signs(name)
-        respell = signs_as_digits
-    layout = find_layout(content.file, numbered_lines(content, respell), BITS, wanted=wanted)
-    parser = _RowParser(layout, _full_width(layout, wanted.n_bits))
+        normalize = signs_as_digits
+    layout = find_layout(content.file, numbered_lines(content, normalize), BITS, options=options)
+    parser = _RowParser(layout, _full_width(layout, options.n_bits))
     # Errors in the first rows are reported at once.
     parser.parse(layout.read((row.number, row.text) for row in layout.rows))
-    if not wanted.is_ours:
+    if not options.has_record:
         _note_other_readings(layout, parser.widths)
     spellings = {row.cells[column] for row in layout.rows for column in layout.columns}
     template = None
     if not parser.filled_width:
         template = template_for(layout, parser.widths, {c: values_in(c) for c in spellings})
 
-    def read() -> Iterator[Values]:
+    def read() -> Iterator[RawRows]:
         for first, piece in pieces_from(content, layout.rows[0].number):
-            yield _read_piece(layout, parser, template, first, respell(piece))
+            yield _read_piece(layout, parser, template, first, normalize(piece))
 
     signed = any(cell.startswith("+") for cell in spellings)
     spins = True if signed and b"\0" not in map(values_in, spellings) else None
@@ -182,14 +187,14 @@ def _full_width(layout: Layout, n_bits: int | None) -> int | None:
     varied = len(set(map(len, cells))) > 1
     return (
         n_bits
-        if n_bits and varied and not others and lost_zeros(cells, n_bits, str(layout.file))
+        if n_bits and varied and not others and lost_leading_zeros(cells, n_bits, str(layout.file))
         else None
     )
 
 
 def _read_piece(
-    layout: Layout, parser: "_RowParser", template: Template | None, first: int, piece: str
-) -> Values:
+    layout: Layout, parser: "_RowParser", template: LineTemplate | None, first: int, piece: str
+) -> RawRows:
     values = template.match(piece, first) if template else None
     return values or parser.parse(layout.read(numbered(first, piece)))
 
@@ -221,7 +226,7 @@ class _RowParser:
                 "`bits,count` if one holds counts, or pass --count-column last."
             )
 
-    def parse(self, rows: Iterator[tuple[int, list[str]]]) -> Values:
+    def parse(self, rows: Iterator[tuple[int, list[str]]]) -> RawRows:
         """The values, line numbers and counts of some rows."""
         layout, values, numbers, counts = self.layout, [], [], []
         for number, cells in rows:
@@ -236,11 +241,11 @@ class _RowParser:
                 counts.append(whole_count(cells[layout.count_column], where))
         array = np.frombuffer(b"".join(values), np.int8).reshape(-1, sum(self.widths))
         weights: Indices | None = np.array(counts, np.int64) if counts else None
-        return Values(array, numbers, weights)
+        return RawRows(array, numbers, weights)
 
     def _cell(self, number: int, cells: list[str], place: int) -> bytes:
         column, width = self.layout.columns[place], self.widths[place]
-        cell = with_zeros(cells[column], width) if self.filled_width else cells[column]
+        cell = zero_padded(cells[column], width) if self.filled_width else cells[column]
         values = values_in(cell)
         if len(values) == width:
             if len(self._known) < 256 and width == 1 == self._widest:
@@ -258,15 +263,15 @@ class _RowParser:
             problem = f"{shown(cell)} has {len(values)} bits, where the other rows have {width}."
             cure = "Complete the row, or remove it. If leading zeros were dropped, give --bits."
         else:
-            stray = re.search(r"[^01 _]", cell)
-            found = f"holds {stray[0]!r} at character {stray.end()}" if stray else "is empty"
+            invalid = re.search(r"[^01 _]", cell)
+            found = f"holds {invalid[0]!r} at character {invalid.end()}" if invalid else "is empty"
             problem = f"the bit string {shown(cell)} {found}; a bit is 0 or 1."
             cure = "Correct it, or remove the row."
         raise self.layout.error(number, f"{problem} {cure}")
 
 
 def _note_other_readings(layout: Layout, widths: list[int]) -> None:
-    """Speak up where the file hints at another bit order, or at a column that holds no bit."""
+    """Warn where the file hints at another bit order, or at a column that holds no bit."""
     last = [row.cells[layout.columns[-1]] for row in layout.rows]
     is_bare = not layout.names and layout.count_column is None and len(widths) > 1
     if is_bare and max(widths[:-1]) > 1 and all(cell.startswith("1") for cell in last):
@@ -296,25 +301,25 @@ def _note_other_readings(layout: Layout, widths: list[int]) -> None:
         )
 
 
-# Counts seldom run 0, 1, 2, ... for so long by chance.
+# Photon numbers seldom run 0, 1, 2, ... for so long by chance.
 _LONG_NUMBERING = 6
 _PADDED = re.compile(r"\b0\d")
 
 
-def open_count_lines(content: Content, wanted: Wanted) -> ShotStream:
-    """The shots of a text file, a cell for each site."""
+def open_integer_lines(content: Content, options: ReadOptions) -> ShotStream:
+    """The shots of a text file, a cell for each mode."""
 
     def is_numbering(cells: list[str], others: list[str], where: str, is_row: bool) -> bool:
-        if wanted.is_ours or len(cells) < 2:
+        if options.has_record or len(cells) < 2:
             return False
-        if not is_row and wanted.n_bits:
-            return len(others) >= wanted.n_bits * len(cells)
+        if not is_row and options.n_bits:
+            return len(others) >= options.n_bits * len(cells)
         if 3 <= len(cells) < _LONG_NUMBERING:
-            logger.warning("%s was read as counts. If it is a numbering, remove it.", where)
+            logger.warning("%s was read as photon numbers. If it is a numbering, remove it.", where)
         return len(cells) >= _LONG_NUMBERING
 
-    dialect = Dialect("shots", is_number, is_numbering, True)
-    layout = find_layout(content.file, numbered_lines(content), dialect, wanted=wanted)
+    dialect = Dialect("shots", is_number, is_numbering, allows_count_column=True)
+    layout = find_layout(content.file, numbered_lines(content), dialect, options=options)
 
     def read() -> Iterator[Chunk]:
         for first, piece in pieces_from(content, layout.rows[0].number):
@@ -348,7 +353,7 @@ def _any_rows(layout: Layout, first: int, piece: str) -> Chunk:
     for number, cells in layout.read(numbered(first, piece)):
         for column in layout.columns:
             if cells[column] not in known:
-                known[cells[column]] = _count_in(layout, number, column, cells[column])
+                known[cells[column]] = _integer_in(layout, number, column, cells[column])
         rows.append([known[cells[column]] for column in layout.columns])
         if layout.count_column is not None:
             repeats.append(whole_count(cells[layout.count_column], f"{layout.file}, line {number}"))
@@ -356,14 +361,14 @@ def _any_rows(layout: Layout, first: int, piece: str) -> Chunk:
     return table, np.array(repeats, np.int64) if repeats else None
 
 
-def _count_in(layout: Layout, number: int, column: int, cell: str) -> int:
+def _integer_in(layout: Layout, number: int, column: int, cell: str) -> int:
     is_bit_string = layout.width == 1 and _PADDED.match(cell)
     value = number_in(cell) if is_number(cell) and not is_bit_string else -1
     if value not in range(MAX_COUNT + 1):
         found = f"holds {shown(cell)}" if cell else "is empty"
         raise layout.error(
             number,
-            f"column {column + 1} {found}; a count is a whole number from 0 to {MAX_COUNT}, in a "
-            "cell of its own. Correct it, or remove the row.",
+            f"column {column + 1} {found}; a photon number is an integer from 0 to {MAX_COUNT}, "
+            "in a cell of its own. Correct it, or remove the row.",
         )
     return int(value.real)

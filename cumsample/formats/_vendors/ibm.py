@@ -15,12 +15,12 @@ import numpy as np
 from ..._utils import limits
 from ..._utils.arrays import Array
 from ...errors import LimitError
-from .._options import Wanted
+from .._options import ReadOptions
 from .._stream import ShotStream, checked_width
 from .._values import unpack
-from .common import Node, Opener, of_registers, rows_of, saved_array
+from .common import Node, Opener, join_registers, rows_of, saved_array
 
-_MOST_SWEPT = 1 << 16
+_MAX_PARAMETER_SETS = 1 << 16
 
 
 def find(node: Node, key: Any) -> list[Opener]:
@@ -57,13 +57,13 @@ def _innermost(samples: list[Any]) -> list[list[Any]]:
 
 
 def _open_samples(
-    node: Node, swept: dict[str, list[list[Any]]], index: int, wanted: Wanted, name: str
+    node: Node, swept: dict[str, list[list[Any]]], index: int, options: ReadOptions, name: str
 ) -> ShotStream:
     registers = {
         register: rows_of(sets[index], checked_width(node[register]["num_bits"], name), name)
         for register, sets in swept.items()
     }
-    return of_registers(registers, wanted, name)
+    return join_registers(registers, options, name)
 
 
 def _decoded(text: str) -> Array:
@@ -79,7 +79,7 @@ def _decoded(text: str) -> Array:
 def _encoded(fields: dict[str, Node]) -> list[Opener]:
     arrays = {name: _decoded(field["array"]["__value__"]) for name, field in fields.items()}
 
-    def opener(index: int, wanted: Wanted, name: str) -> ShotStream:
+    def opener(index: int, options: ReadOptions, name: str) -> ShotStream:
         registers = {}
         for register, array in arrays.items():
             n_bits = checked_width(fields[register]["num_bits"], name)
@@ -87,18 +87,20 @@ def _encoded(fields: dict[str, Node]) -> list[Opener]:
                 raise ValueError(f"{register} does not hold {n_bits} bits")
             packed = array[np.unravel_index(index, array.shape[:-2])]
             registers[register] = unpack(packed, "qiskit")[:, :n_bits]
-        return of_registers(registers, wanted, name)
+        return join_registers(registers, options, name)
 
     count = min((prod(array.shape[:-2]) for array in arrays.values()), default=0)
-    return [functools.partial(opener, index) for index in range(min(count, _MOST_SWEPT))]
+    return [functools.partial(opener, index) for index in range(min(count, _MAX_PARAMETER_SETS))]
 
 
-def _open_experiment(data: Node, header: Node, wanted: Wanted, name: str) -> ShotStream:
+def _open_experiment(data: Node, header: Node, options: ReadOptions, name: str) -> ShotStream:
     counts = data.get("counts")
-    n_bits = checked_width((not wanted.picks and wanted.n_bits) or header["memory_slots"], name)
+    n_bits = checked_width(
+        (not options.selects_bits and options.n_bits) or header["memory_slots"], name
+    )
     rows = rows_of(list(counts or data["memory"]), n_bits, name)
     registers, start = {}, 0
     for register, size in header.get("creg_sizes") or ():
         registers[register], start = rows[:, start : start + size], start + size
     whole = registers if start == rows.shape[1] else {"bits": rows}
-    return of_registers(whole, wanted, name, list(counts.values()) if counts else None)
+    return join_registers(whole, options, name, list(counts.values()) if counts else None)

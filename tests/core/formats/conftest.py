@@ -24,4 +24,4 @@ def small_chunks(monkeypatch):
     """Makes a small file span many blocks and chunks."""
     monkeypatch.setattr("cumsample.formats._text.decoding._BLOCK", 256)
     monkeypatch.setattr("cumsample.formats._stream._CHUNK_BYTES", 512)
-    monkeypatch.setattr("cumsample.formats._qiskit._LEAST_MERGE", 16)
+    monkeypatch.setattr("cumsample.formats._qiskit._MIN_MERGE_ROWS", 16)

@@ -93,7 +93,7 @@ def test_long_counts_are_written_and_read_in_pieces(tmp_path, bits, small_chunks
         assert to_counts(tmp_path / "a.json") == expected
 
 
-def test_a_late_fault_in_json_has_its_line(saved, small_chunks):
+def test_a_late_error_in_json_has_its_line(saved, small_chunks):
     text = json.dumps({f"{n:09b}": 1 for n in range(400)} | {"1x1111111": 1}, indent=1)
     with pytest.raises(InputError, match="line 402: '1x1111111'"):
         read_shots(saved(text, "a.json"))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from cumsample import InputError, LimitError
 from cumsample.formats import open_shots, read_shots, to_counts, write_shots
-from cumsample.formats._text.shots import Template
+from cumsample.formats._text.shots import LineTemplate
 
 SHOTS = [[0, 1, 1], [1, 0, 0], [1, 1, 0], [0, 0, 1]]
 TEXTS = {
@@ -161,7 +161,7 @@ def test_columns_named_out_of_order_keep_their_places_with_a_warning(saved, capl
         ("01\x0001", "binary data"),
     ],
 )
-def test_a_fault_is_reported_with_its_line(saved, text, message):
+def test_an_error_is_reported_with_its_line(saved, text, message):
     path = saved(text)
     with pytest.raises(InputError, match=message) as caught:
         read_shots(path)
@@ -182,8 +182,8 @@ def lines_of(bits, spelling, separator, numbered):
 def test_regular_files_are_read_many_lines_at_once(
     saved, bits, small_chunks, monkeypatch, spelling, separator, numbered
 ):
-    match, results = Template.match, []
-    monkeypatch.setattr(Template, "match", lambda *a: results.append(match(*a)) or results[-1])
+    match, results = LineTemplate.match, []
+    monkeypatch.setattr(LineTemplate, "match", lambda *a: results.append(match(*a)) or results[-1])
     text = "Shots\r\n" + "\r\r\n".join(lines_of(bits, spelling, separator, numbered))
     assert np.array_equal(read_shots(saved(text)), bits)
     assert len(results) > 10 and all(results)

@@ -150,7 +150,7 @@ def test_values_are_not_taken_for_anything_else(saved, text, expected):
         ("[[1., ..., 2.], [3., ..., 4.]]", r"'\.\.\.'"),
     ],
 )
-def test_a_fault_or_an_ambiguity_is_named(saved, text, message):
+def test_an_error_or_an_ambiguity_is_named(saved, text, message):
     path = saved(text)
     with pytest.raises(InputError, match=message) as caught:
         read_numbers(path)

@@ -1,4 +1,4 @@
-"""Shots whose sites hold small whole numbers."""
+"""Shots whose modes hold small whole numbers."""
 
 import json
 
@@ -32,9 +32,9 @@ def test_other_programs_read_the_counts(tmp_path, outcomes):
         write_shots(tmp_path / name, outcomes, has_counts=True)
     assert np.array_equal(np.load(tmp_path / "a.npy"), outcomes)
     assert np.array_equal(np.loadtxt(tmp_path / "a.csv", delimiter=","), outcomes)
-    tally = json.loads((tmp_path / "a.json").read_text())
-    assert tally[str(outcomes[7].tolist())] == 1 and sum(tally.values()) == 300
-    assert to_counts(outcomes, has_counts=True) == tally
+    histogram = json.loads((tmp_path / "a.json").read_text())
+    assert histogram[str(outcomes[7].tolist())] == 1 and sum(histogram.values()) == 300
+    assert to_counts(outcomes, has_counts=True) == histogram
 
 
 @pytest.mark.parametrize("name", ["a.npy", "a.csv", "a.npz", "a.json"])

@@ -1,4 +1,7 @@
-"""Amazon Braket's results.json. A shot lists the `measuredQubits` from left to right."""
+"""The results of Amazon Braket, Cirq and Quantinuum.
+
+Braket and Cirq list the measured qubits from the left. Quantinuum has bit 0 on the right.
+"""
 
 import functools
 import logging
@@ -10,58 +13,60 @@ import numpy as np
 
 from ..._utils.arrays import Array
 from .._memory import open_object
-from .._options import SHOT_NAMES, Wanted
+from .._options import SHOT_NAMES, ReadOptions
 from .._outcomes import StringParser
 from .._stream import ShotStream
 from .._text.cells import BIT_STRING
-from .common import Node, Opener, of_outcomes, of_registers, rows_of, saved_array
+from .common import Node, Opener, join_registers, open_histogram, rows_of, saved_array
 
 logger = logging.getLogger("cumsample")
 
-
-_TALLIES = (
+_HISTOGRAMS = (
     "measurementCounts",
     "measurement_counts",
     "measurementProbabilities",
     "measurement_probabilities",
 )
+_CIRQ_TYPES = ("ResultDict", "Result", "TrialResult", "cirq.google.EngineResult")
+_NOT_REGISTERS = {*SHOT_NAMES, "bitstrings", "measurements"}
 
 
 def find_braket(node: Node, key: Any) -> list[Opener]:
     """A gate-model task's result: its shots, or from some devices only their probabilities."""
     qubits = node.get("measuredQubits", node.get("measured_qubits"))
-    tally = next((node[k] for k in _TALLIES if isinstance(node.get(k), Mapping) and node[k]), None)
+    histogram = next(
+        (node[k] for k in _HISTOGRAMS if isinstance(node.get(k), Mapping) and node[k]), None
+    )
     shots = node.get("measurements") if qubits else None
-    if not shots and not tally:
+    if not shots and not histogram:
         return []
 
-    def opener(wanted: Wanted, name: str) -> ShotStream:
+    def opener(options: ReadOptions, name: str) -> ShotStream:
         if qubits and qubits != list(range(len(qubits))):
             logger.info("%s: the bits are those of the qubits %s, in that order.", name, qubits)
-        if shots or not tally:
+        if shots or not histogram:
             # The local simulator writes each bit as a string.
-            return open_object(np.array(shots, np.float32), wanted, name)
-        parser = StringParser.like(next(iter(tally)), None, name, from_right=False)
+            return open_object(np.array(shots, np.float32), options, name)
+        parser = StringParser.like(next(iter(histogram)), None, name, from_right=False)
         total = (node.get("taskMetadata") or {}).get("shots")
-        return of_outcomes(tally, parser, wanted, name, total)
+        return open_histogram(histogram, parser, options, name, total)
 
     return [opener]
 
 
-_TYPES = ("ResultDict", "Result", "TrialResult", "cirq.google.EngineResult")
-
-
 def find_cirq(node: Node, key: Any) -> list[Opener]:
     """A result, with a register for each measurement key."""
-    if node.get("cirq_type") not in _TYPES:
+    if node.get("cirq_type") not in _CIRQ_TYPES:
         return []
     records = node["records" if "records" in node else "measurements"]
     return [
-        lambda wanted, name: of_registers({k: _rows(v) for k, v in records.items()}, wanted, name)
+        lambda options, name: join_registers(
+            {k: _cirq_rows(v) for k, v in records.items()}, options, name
+        )
     ]
 
 
-def _rows(record: Node) -> Array:
+def _cirq_rows(record: Node) -> Array:
     """A key that is measured several times gives its bits of each time in turn."""
     data = bytes.fromhex(record["packed_digits"])
     if record["binary"]:
@@ -70,9 +75,6 @@ def _rows(record: Node) -> Array:
     else:
         array = saved_array(data)
     return array.reshape(len(array), -1)
-
-
-_NOT_REGISTERS = {*SHOT_NAMES, "bitstrings", "measurements"}
 
 
 def find_quantinuum(node: Node, key: Any) -> list[Opener]:
@@ -91,12 +93,14 @@ def _holds_strings(value: Any) -> bool:
     return isinstance(first, str) and BIT_STRING.fullmatch(first) is not None
 
 
-def _open_job(node: Node, wanted: Wanted, name: str) -> ShotStream:
+def _open_job(node: Node, options: ReadOptions, name: str) -> ShotStream:
     logger.info("%s: each string has its bit 0 on the right, as Quantinuum writes it.", name)
-    return of_registers({own: rows_of(node[own], None, name) for own in sorted(node)}, wanted, name)
+    return join_registers(
+        {own: rows_of(node[own], None, name) for own in sorted(node)}, options, name
+    )
 
 
-def _open_pytket(node: Node, wanted: Wanted, name: str) -> ShotStream:
+def _open_pytket(node: Node, options: ReadOptions, name: str) -> ShotStream:
     """Column i is the bit that `bits[i]` names, and the first column is a byte's highest bit."""
     shots, counts = node.get("shots"), None
     if shots:
@@ -108,4 +112,4 @@ def _open_pytket(node: Node, wanted: Wanted, name: str) -> ShotStream:
     columns: dict[str, list[int]] = {}
     for (register, _), column in sorted((bit, at) for at, bit in enumerate(node["bits"])):
         columns.setdefault(register, []).append(column)
-    return of_registers({own: rows[:, at] for own, at in columns.items()}, wanted, name, counts)
+    return join_registers({own: rows[:, at] for own, at in columns.items()}, options, name, counts)
