@@ -1,4 +1,4 @@
-"""Circuits for the tests, and their laws according to Qiskit."""
+"""Circuits for the tests, and their distributions according to Qiskit."""
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
@@ -7,22 +7,24 @@ from qiskit.quantum_info import Statevector
 from qiskit.transpiler import CouplingMap
 
 
-def qiskit_law(circuit):
-    """The law of the classical bits, or of the qubits where nothing is measured."""
+def qiskit_distribution(circuit):
+    """The distribution of the classical bits, or of the qubits where nothing is measured."""
     gates, readout = QuantumCircuit(circuit.qubits), {}
     for step in circuit.data:
         if step.name == "measure":
             readout[circuit.find_bit(step.clbits[0]).index] = circuit.find_bit(step.qubits[0]).index
         else:
             gates.append(step)
-    law = Statevector(gates).probabilities()
+    distribution = Statevector(gates).probabilities()
     if not readout:
-        return law
-    patterns = sum((np.arange(len(law)) >> qubit & 1) << bit for bit, qubit in readout.items())
-    return np.bincount(patterns, law, minlength=1 << circuit.num_clbits)
+        return distribution
+    patterns = sum(
+        (np.arange(len(distribution)) >> qubit & 1) << bit for bit, qubit in readout.items()
+    )
+    return np.bincount(patterns, distribution, minlength=1 << circuit.num_clbits)
 
 
-def law_of(source):
+def distribution_of(source):
     return source.marginal(range(source.n_bits))
 
 

@@ -15,9 +15,35 @@ Ising = dict[tuple[int, ...], float]
 
 
 def qaoa_circuit(problem: Any, gammas: Any, betas: Any, *, n_qubits: int | None = None) -> Any:
-    """exp(−i γ H), then exp(−i β ΣX), for each pair of angles, on |+…+⟩, with every qubit measured.
+    """Build a QAOA circuit: exp(−iγH), then exp(−iβΣX), for each pair of angles, on |+…+⟩.
 
-    H is Σ weight · Π Z over the terms of `problem`. The angles may be Qiskit parameters.
+    Parameters
+    ----------
+    problem : graph, list, dict, ndarray or SparsePauliOp
+        The terms of H = Σ weight · Π Z: a NetworkX or rustworkx graph with nodes numbered from 0,
+        a list of ``(i, j)`` or ``(i, j, weight)``, a dict such as ``{0: 0.5, (0, 1, 2): -1}``, a
+        symmetric or triangular matrix with the fields on its diagonal, a `SparsePauliOp` of Z
+        strings, or a list of any of these, which stands for their sum.
+    gammas, betas : float or sequence
+        One angle of each for every layer. They may be Qiskit parameters.
+    n_qubits : int, optional
+        The number of qubits, if that is more than the terms name.
+
+    Returns
+    -------
+    qiskit.QuantumCircuit
+        The circuit, with every qubit measured into the register ``meas``.
+
+    Raises
+    ------
+    InputError
+        If a term cannot be read, or the numbers of gammas and betas differ.
+
+    Examples
+    --------
+    >>> from cumsample.adapters.circuits import qaoa_circuit
+    >>> qaoa_circuit([(0, 1), (1, 2)], gammas=[0.3], betas=[-0.4]).count_ops()["rzz"]
+    2
     """
     gammas, betas = _angles(gammas, "gammas"), _angles(betas, "betas")
     if len(gammas) != len(betas):
@@ -32,7 +58,33 @@ def qaoa_circuit(problem: Any, gammas: Any, betas: Any, *, n_qubits: int | None 
 
 
 def iqp_circuit(problem: Any, angle: Any = 1.0, *, n_qubits: int | None = None) -> Any:
-    """exp(−i · angle · H) between two layers of Hadamard gates, with every qubit measured."""
+    """Build an IQP circuit: exp(−i · angle · H) between two layers of Hadamard gates.
+
+    Parameters
+    ----------
+    problem : graph, list, dict, ndarray or SparsePauliOp
+        The terms of H = Σ weight · Π Z, in any form that `qaoa_circuit` takes.
+    angle : float or qiskit.circuit.Parameter, default 1
+        A factor on every term.
+    n_qubits : int, optional
+        The number of qubits, if that is more than the terms name.
+
+    Returns
+    -------
+    qiskit.QuantumCircuit
+        The circuit, with every qubit measured into the register ``meas``.
+
+    Raises
+    ------
+    InputError
+        If a term cannot be read.
+
+    Examples
+    --------
+    >>> from cumsample.adapters.circuits import iqp_circuit
+    >>> iqp_circuit({0: 0.2, (0, 1): 0.5, (0, 1, 2): -0.1}).num_qubits
+    3
+    """
     angles = _angles(angle, "angle")
     if len(angles) != 1:
         raise InputError("An IQP circuit has one angle. Put each term's own in its weight.")

@@ -46,7 +46,7 @@ class CircuitAdapter(Adapter):
             nargs="+",
             default=[0.0],
             metavar="P",
-            help="the chance that a bit is misread, or two: 0 read as 1, and 1 read as 0",
+            help="the probability that a bit is misread, or two: 0 read as 1, and 1 read as 0",
         )
         group.add_argument(
             "--depolarizing",
@@ -54,7 +54,7 @@ class CircuitAdapter(Adapter):
             type=float,
             default=0.0,
             metavar="P",
-            help="the chance that a qubit is depolarised before it is measured",
+            help="the probability that a qubit is depolarised before it is measured",
         )
         group.add_argument(
             "--engine", choices=ENGINES, default="auto", help="default: the cheapest exact one"

@@ -15,6 +15,7 @@ from cumsample.toolkit import (
     Indices,
     Offer,
     Part,
+    Window,
     can_be_checked,
     dependence_matrix,
     drawing_sequence,
@@ -25,16 +26,17 @@ from cumsample.toolkit import (
 from ._analysis import proxies
 from ._analysis.conserved import conserved
 from ._analysis.energy import by_size, energies, energy_tolerance, exact_mean, hamiltonian
-from ._analysis.subsets import Probes
+from ._analysis.subsets import SubsetChooser
 from ._builders import Ising
 from ._correlators.one_layer import SAMPLED_NAME
-from ._methods.candidates import DEFAULT_WINDOW, EXACT_METHODS, likeliest_first
+from ._methods.candidates import DEFAULT_WINDOW, likeliest_first
+from ._methods.paths.model import PathsModel
 from ._methods.window import window_network
 from ._parsing.pathsum import family, repeats_a_layer
 from ._source import CircuitSource
 
 _QUICK_SECONDS = 2.0
-# With fewer pairs than this, or than there are bits, the check also looks at stand-ins.
+# With fewer pairs than this, or than there are bits, the check also looks at smaller circuits.
 _ENOUGH_PAIRS = 20
 # Past this degree, a sub-circuit holds few of a qubit's couplings.
 _DENSE = 6
@@ -52,7 +54,7 @@ _UNCHECKED = (
 
 
 class CircuitDomain(Domain):
-    """Draws tied qubits one after another, and checks the energy and what is conserved."""
+    """Draws coupled qubits one after another, and checks the energy and what is conserved."""
 
     source_type = CircuitSource
     source: CircuitSource
@@ -65,7 +67,7 @@ class CircuitDomain(Domain):
 
     def model(self, method: Method, order: int | None) -> Model:
         source = self.source
-        if method.name == "window" and source.noise is None:
+        if isinstance(method, Window) and source.noise is None:
             model = self._window_model(order)
         elif method.reads_table:
             model = self._table_model(method.name, method.resolve_order(source, order))
@@ -77,15 +79,15 @@ class CircuitDomain(Domain):
                 made if isinstance(made, Model) else Model(method.name, order, made, fingerprint)
             )
         caveats = source.reading_caveats + model.caveats
-        if method.cumulant_order(model.order) > 1 or method.name == "exact":
+        if method.cumulant_order(model.order) > 1 or method.enumerates:
             caveats += source.engine_caveats()
-        if not self._is_exact(model):
+        if not self._is_exact(method, model):
             if source.profile.is_strong and self._is_pilot_blind:
                 caveats += source.order_caveats()
             if not can_be_checked(model):
                 caveats += (_UNCHECKED,)
         details = {"structure": source.structure, "engines": list(source.engines)}
-        exact = {"exact": True} if method.name in EXACT_METHODS else {}
+        exact = {"exact": True} if method.is_exact else {}
         return attrs.evolve(model, caveats=caveats, details=model.details | details | exact)
 
     def offers(self, offers: list[Offer]) -> list[Offer]:
@@ -100,7 +102,7 @@ class CircuitDomain(Domain):
         return conserved(self.source)
 
     def subsets(self, size: int, most: int) -> Indices:
-        return self._probes.subsets(size, most)
+        return self._chooser.subsets(size, most)
 
     def figures(self, outcomes: Bits) -> list[Figure]:
         terms, expected = self._known_energy
@@ -113,7 +115,7 @@ class CircuitDomain(Domain):
         return [Figure(name, found.mean(), expected, noise, energy_tolerance(terms, expected))]
 
     def model_figures(self, model: Model, outcomes: Bits) -> list[Figure]:
-        if model.method != "paths" or not self._is_out_of_reach:
+        if not isinstance(model.payload, PathsModel) or not self._is_out_of_reach:
             return []
         figures = proxies.at_next_order(self.source, model, self._hamiltonian, outcomes)
         if self.source.form.n_qubits > proxies.QUBITS:
@@ -132,14 +134,14 @@ class CircuitDomain(Domain):
             notes.append(
                 f"Most of this circuit's exact correlators are out of reach: only {n_rates} of its "
                 f"{self.source.n_bits:,} rates and {self._n_pairs} pairs could be checked. Any "
-                f"figures of a{ideal} sub-circuit or single layer, or against the next order, are "
-                "evidence and no proof."
+                f"statistics of a{ideal} sub-circuit or single layer, or against the next order, "
+                "are evidence and no proof."
             )
         return tuple(notes)
 
     @functools.cached_property
-    def _probes(self) -> Probes:
-        return Probes(self.source)
+    def _chooser(self) -> SubsetChooser:
+        return SubsetChooser(self.source)
 
     @functools.cached_property
     def _n_pairs(self) -> int:
@@ -147,8 +149,8 @@ class CircuitDomain(Domain):
 
     @property
     def _is_out_of_reach(self) -> bool:
-        n_tied = int(np.triu(self.source.overlap, 1).sum())
-        return self._n_pairs < min(_ENOUGH_PAIRS, n_tied)
+        n_correlated = int(np.triu(self.source.overlap, 1).sum())
+        return self._n_pairs < min(_ENOUGH_PAIRS, n_correlated)
 
     @functools.cached_property
     def _is_pilot_blind(self) -> bool:
@@ -179,7 +181,7 @@ class CircuitDomain(Domain):
         """The terms whose exact means are quick, and their sum."""
         terms: Ising = {}
         for rows, _ in by_size(self._hamiltonian):
-            known = self._probes.affordable(np.random.default_rng(0).permutation(rows))
+            known = self._chooser.affordable(np.random.default_rng(0).permutation(rows))
             terms |= {term: self._hamiltonian[term] for term in map(tuple, known.tolist())}
         mean = exact_mean(terms, self.source.moments)
         # The gates do not tell H from −H, and it is the lower energy that people seek.
@@ -192,12 +194,12 @@ class CircuitDomain(Domain):
         labels = connected_components(self.source.overlap)[1]
         return np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
 
-    def _is_exact(self, model: Model) -> bool:
-        whole = model.method == "window" and model.order >= max(map(len, self._parts))
-        return whole or model.method in EXACT_METHODS or bool(model.details.get("exact"))
+    def _is_exact(self, method: Method, model: Model) -> bool:
+        whole = isinstance(method, Window) and model.order >= max(map(len, self._parts))
+        return whole or method.is_exact or bool(model.details.get("exact"))
 
     def _table_model(self, method: str, order: int) -> Model:
-        """A cut at low order loses less when tied bits are drawn one after another."""
+        """Truncation loses less when correlated bits are drawn one after another."""
         job = f"Putting a table of order {order} in drawing order"
         cure = f"Use order {order - 1}, or the paths method, which needs no table."
         require_memory(2 * table_bytes(self.source.n_bits, order), job, cure)
@@ -207,13 +209,13 @@ class CircuitDomain(Domain):
 
     def _window_model(self, order: int | None) -> Model:
         source = self.source
-        ties = source.ties()
+        strengths = source.ties()
         if source.table_seconds_or_never(3) <= _QUICK_SECONDS:
-            # Measured ties add what the graph cannot show, such as a cancellation.
+            # Exact correlations add what the graph cannot show, such as a cancellation.
             measured = dependence_matrix(cumulants(source, 3)).round(10)
-            ties = ties + measured * (ties.sum() / max(measured.sum(), 1e-6))
+            strengths = strengths + measured * (strengths.sum() / max(measured.sum(), 1e-6))
         network = window_network(
-            source.correlators, source.readout, ties, order or DEFAULT_WINDOW, order or 2
+            source.correlators, source.readout, strengths, order or DEFAULT_WINDOW, order or 2
         )
         order = order or int(network.n_parents.max()) + 1
-        return Model("window", order, network, source.fingerprint())
+        return Model(Window.name, order, network, source.fingerprint())

@@ -50,7 +50,7 @@ class Readout:
         return Readout(places[self.qubits[bits]], self.depolarizing[qubits], self.errors[bits])
 
     def marginal(self, bits: Sequence[int], ideal: Floats) -> Floats:
-        """The law of `bits`, from the ideal law of `qubits_of(bits)`."""
+        """The distribution of `bits`, from the ideal distribution of `qubits_of(bits)`."""
         qubits, read = self.qubits_of(bits), self.qubits[bits]
         ideal = _flipped(np.maximum(ideal, 0), np.outer(self.depolarizing[qubits] / 2, [1, 1]))
         if len(qubits) < len(bits):
@@ -114,13 +114,13 @@ def read_out(
     return np.ascontiguousarray(bits.T, np.uint8)
 
 
-def _flipped(law: Floats, rates: Floats) -> Floats:
-    """A law after each digit d goes up with probability `rates[d, 0]`, and down with the other."""
+def _flipped(distribution: Floats, rates: Floats) -> Floats:
+    """Flip digit d from 0 to 1 with the probability `rates[d, 0]`, and back with `rates[d, 1]`."""
     for digit in np.flatnonzero(rates.any(axis=1)).tolist():
-        zero, one = law.reshape(-1, 2, 1 << digit).transpose(1, 0, 2)
+        zero, one = distribution.reshape(-1, 2, 1 << digit).transpose(1, 0, 2)
         moved = rates[digit, 0] * zero - rates[digit, 1] * one
-        law = np.stack([zero - moved, one + moved], axis=1).ravel()
-    return law
+        distribution = np.stack([zero - moved, one + moved], axis=1).ravel()
+    return distribution
 
 
 def checked_readout(

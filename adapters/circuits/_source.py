@@ -24,7 +24,7 @@ from cumsample.toolkit import (
 )
 
 from ._analysis.conserved import is_clifford
-from ._analysis.interactions import Profile, structural_ties
+from ._analysis.interactions import Profile, structural_correlations
 from ._correlators.one_layer import SAMPLED_NAME
 from ._correlators.planner import ENGINES, Correlators, check_duration
 from ._parsing.gates import Phase, Program, Single
@@ -35,7 +35,7 @@ from ._readout import Readout, checked_readout
 from .noise import NoisyCircuit, read_noise
 
 DEFAULT_DRAWS = 1 << 14
-#: The longest wait, by a count of operations, for a law that is listed whole.
+#: The longest wait, by a count of operations, for a distribution that is enumerated.
 FEW_SECONDS = 15.0
 _UNPRICED_SUBSETS = 100
 _MAX_DRAWS = 1 << 22
@@ -46,12 +46,44 @@ _SECONDS_PER_SUBSET = 3e-7
 
 
 class CircuitSource(CumulantSource):
-    """The outcomes of a `qiskit.QuantumCircuit`. Bit i is classical bit i.
+    """The distribution of the outcomes of a Qiskit circuit.
 
-    A circuit without measurements has every qubit measured. `noise` is a backend, a `Target` or an
-    Aer `NoiseModel` that the circuit is transpiled to. After that, `depolarizing` acts on each
-    qubit just before it is measured, and `readout_error` flips each bit. `engine` forces one way to
-    the correlators, and `draws` is the size of a Monte Carlo estimate.
+    Bit i is classical bit i. A circuit without measurements has every qubit measured.
+
+    Parameters
+    ----------
+    circuit : qiskit.QuantumCircuit
+        A circuit whose parameters are all bound.
+    readout_error : float or array_like, default 0
+        The probability that a bit is misread: one rate, one for each bit, or rows
+        ``[[P(1 given 0), P(0 given 1)]]``, either one row or one for each bit. It acts last.
+    depolarizing : float or array_like, default 0
+        The probability that a qubit is fully mixed just before its final measurement: one rate,
+        or one for each qubit.
+    engine : str, default "auto"
+        How correlators are computed: "closed-form", "monte-carlo", "statevector",
+        "tensor-network" or "mps". The default takes the cheapest for each light cone.
+    draws : int, default 16384
+        The number of samples in a Monte Carlo estimate of a correlator.
+    noise : optional
+        The noise of the gates: a backend, a `Target` or an Aer `NoiseModel` that the circuit has
+        been transpiled for, or anything else that `noise.read_noise` takes.
+
+    Raises
+    ------
+    InputError
+        If the circuit has unbound parameters, a loop, or a gate that the noise model cannot run.
+    LimitError
+        If the circuit has too many qubits or gates.
+
+    Examples
+    --------
+    >>> from qiskit import QuantumCircuit
+    >>> from cumsample.adapters.circuits import CircuitSource
+    >>> bell = QuantumCircuit(2)
+    >>> _ = bell.h(0), bell.cx(0, 1)
+    >>> CircuitSource(bell, readout_error=0.1).marginal([0, 1]).round(2)
+    array([0.41, 0.09, 0.09, 0.41])
     """
 
     def __init__(
@@ -86,10 +118,19 @@ class CircuitSource(CumulantSource):
     def _hold(self, ideal: Correlators, readout: Readout, defining: Sequence[object]) -> None:
         self.correlators, self.form, self.readout = ideal, ideal.form, readout
         self.n_bits, self._hash = len(readout.qubits), digest(*defining)
-        self._law: NoisyCircuit | Correlators = self.noise or ideal
+        self._exact: NoisyCircuit | Correlators = self.noise or ideal
 
     def restricted(self, bits: Indices, *, alone: bool = False) -> "CircuitSource":
-        """The source of some bits, without `noise`. If `alone`, terms on other qubits are cut."""
+        """The source of some of the bits, without the gates' `noise`.
+
+        Parameters
+        ----------
+        bits : ndarray of int
+            The bits to keep. Bit p of the result is ``bits[p]``.
+        alone : bool, default False
+            Whether to drop every term that touches another qubit. That gives a smaller circuit
+            with another distribution, and not the marginal.
+        """
         qubits = self.readout.qubits_of(bits)
         form = self.form.induced(qubits or [0]) if alone else self.form.cone(qubits or [0])
         return self._derived(form, self.readout.of_bits(bits), bits, alone)
@@ -139,7 +180,7 @@ class CircuitSource(CumulantSource):
 
     @functools.cached_property
     def is_listable(self) -> bool:
-        """Whether the law of all the bits takes a few seconds at most."""
+        """Whether the distribution of all the bits takes a few seconds at most."""
         if self.n_bits > MAX_EXACT_BITS:
             return False
         qubits = self.readout.qubits_of(np.arange(self.n_bits))
@@ -162,7 +203,7 @@ class CircuitSource(CumulantSource):
 
     def moments(self, subsets: ArrayLike) -> Floats:
         rows = checked_subsets(subsets, self.n_bits)
-        return self.readout.moments(rows, self._law.moments)
+        return self.readout.moments(rows, self._exact.moments)
 
     def cumulants(self, subsets: ArrayLike) -> Floats:
         rows = checked_subsets(subsets, self.n_bits)
@@ -181,7 +222,7 @@ class CircuitSource(CumulantSource):
         bits = checked_subsets([bits], self.n_bits)[0].tolist()
         whole_number(len(bits), "The number of bits in a marginal", 1, MAX_EXACT_BITS)
         qubits = self.readout.qubits_of(bits)
-        return self.readout.marginal(bits, self._law.marginal(qubits))
+        return self.readout.marginal(bits, self._exact.marginal(qubits))
 
     def fill_table(self, arrays: Sequence[Array]) -> None:
         check_duration(self._table_seconds(len(arrays)), f"A table to order {len(arrays)}")
@@ -189,10 +230,10 @@ class CircuitSource(CumulantSource):
 
     def ties(self) -> Floats:
         qubits, damping = self.readout.qubits, self.readout.damping
-        ties = structural_ties(self.form)[np.ix_(qubits, qubits)]
-        ties *= np.outer(damping, damping) ** 2
-        np.fill_diagonal(ties, 0)
-        return ties
+        strengths = structural_correlations(self.form)[np.ix_(qubits, qubits)]
+        strengths *= np.outer(damping, damping) ** 2
+        np.fill_diagonal(strengths, 0)
+        return strengths
 
     def order_caveats(self) -> tuple[str, ...]:
         """A sentence, if an approximate method may be poor in ways that no pilot sees."""
@@ -212,17 +253,23 @@ class CircuitSource(CumulantSource):
 
     @functools.cached_property
     def profile(self) -> Profile:
-        """How strongly and widely the qubits are tied."""
+        """The strength and the effective degree of the couplings between the qubits."""
         return Profile.of(self.form, self.readout.damping)
 
     @functools.cached_property
     def overlap(self) -> Flags:
         """Whether each pair of bits can be correlated."""
         qubits = self.readout.qubits
-        return np.pad(self._law.overlap, (0, 1))[np.ix_(qubits, qubits)]
+        return np.pad(self._exact.overlap, (0, 1))[np.ix_(qubits, qubits)]
 
     def connected(self, subsets: Indices) -> Flags:
-        """False for each subset that falls into independent parts, and so has the cumulant 0."""
+        """Whether each subset can have a nonzero cumulant, judged by its light cones.
+
+        Parameters
+        ----------
+        subsets : ndarray of int, shape (subsets, size)
+            One subset of the bits in each row.
+        """
         columns = subsets.T
         links = self.overlap[columns[:, None], columns[None, :]]
         reached = np.zeros(columns.shape, np.bool_)
@@ -232,14 +279,26 @@ class CircuitSource(CumulantSource):
         return np.asarray(reached.all(axis=0))
 
     def moment_seconds(self, subsets: Indices) -> float:
-        """The rough time of these subsets' moments: infinite if some are out of reach."""
+        """The estimated time of some moments, in seconds: infinite if any is out of reach.
+
+        Parameters
+        ----------
+        subsets : ndarray of int, shape (subsets, size)
+            One subset of the bits in each row.
+        """
         try:
             return self._seconds(subsets, len(subsets))
         except InputError:
             return np.inf
 
     def table_seconds_or_never(self, order: int) -> float:
-        """The rough time of a table."""
+        """The estimated time of a table of cumulants, in seconds: infinite if it is out of reach.
+
+        Parameters
+        ----------
+        order : int
+            The highest order in the table.
+        """
         try:
             return self._table_seconds(order)
         except InputError:
@@ -258,7 +317,7 @@ class CircuitSource(CumulantSource):
     def _seconds(self, examples: Indices, count: float) -> float:
         few = examples[:: len(examples) // 4 + 1]
         cones = [qubits for bits in few if (qubits := self.readout.qubits_of(bits))]
-        return float(self._law.seconds(cones, count)) if cones else 0.0
+        return float(self._exact.seconds(cones, count)) if cones else 0.0
 
 
 def _defining_data(program: Program) -> tuple[object, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cumsample.toolkit import Array, Conserved, Floats, all_subsets
 
-from .._correlators.mps import ProductChain, evolved
+from .._correlators.mps import MatrixProduct, evolved
 from .._parsing.blocks import Block, block_matrix, blocks, images, to_z
 from .._parsing.gates import (
     IDENTITY,
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 def conserved(source: "CircuitSource") -> list[Conserved]:
-    """Fixed parities and numbers of ones, among the bits that no noise touches."""
+    """Fixed parities and Hamming weights, among the bits that no noise touches."""
     readout = source.readout
     unwritten = np.flatnonzero(readout.qubits < 0)
     rules = [Conserved("the unwritten bits", unwritten, 0)] if len(unwritten) else []
@@ -44,7 +44,7 @@ def conserved(source: "CircuitSource") -> list[Conserved]:
         return rules
     for qubits, value in fixed_parities(source.form, bit_of):
         rules.append(Conserved("a parity", sorted(map(bit_of.__getitem__, qubits)), value, 2))
-    for qubits, value in fixed_counts(source.form) if family(source.form) == "general" else ():
+    for qubits, value in fixed_weights(source.form) if family(source.form) == "general" else ():
         if all(qubit in bit_of for qubit in qubits):
             bits = sorted(map(bit_of.__getitem__, qubits))
             rules.append(Conserved("a number of ones", bits, value))
@@ -68,7 +68,7 @@ def fixed_parities(form: PathSum, among: Collection[int]) -> list[tuple[list[int
 
 
 def is_clifford(form: PathSum) -> bool:
-    """Whether every stabiliser survives, so that the parities are all there is to the law."""
+    """Whether every stabiliser survives, so that the parities fix the distribution."""
     if (group := _followed(form, least=form.n_qubits)) is None:
         return False
     for qubit in range(form.n_measured):
@@ -155,8 +155,8 @@ _SLACK = 1e-7
 _MAX_GROUP = 400
 
 
-def fixed_counts(form: PathSum) -> list[tuple[list[int], int]]:
-    """Each group of measured qubits that gates exchange ones within, and its number of ones."""
+def fixed_weights(form: PathSum) -> list[tuple[list[int], int]]:
+    """Each group of measured qubits whose Hamming weight the gates conserve, and that weight."""
     axes = np.zeros((form.n_qubits, 3))
     axes[: form.n_measured, Z] = 1
     groups = np.arange(form.n_qubits)
@@ -202,7 +202,7 @@ def _carried_back(item: Gate | Block, axes: Floats, groups: Array) -> bool:
     return True
 
 
-def _prepared(gates: list[Gate], axes: Floats) -> ProductChain | None:
+def _prepared(gates: list[Gate], axes: Floats) -> MatrixProduct | None:
     """The state after some gates, turned so that each wire's axis is Z."""
     builder = PathSumBuilder(len(axes))
     for gate in gates:

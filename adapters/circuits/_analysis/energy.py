@@ -63,5 +63,5 @@ def energies(terms: Ising, bits: Bits) -> Floats:
 
 
 def energy_tolerance(terms: Ising, energy: float) -> float:
-    """A share of the energy, or near 0 of its spread over uniform bits."""
+    """A fraction of the energy, or near 0 of its spread over uniform bits."""
     return _TOLERANCE * max(abs(energy), float(np.linalg.norm(list(terms.values()))))

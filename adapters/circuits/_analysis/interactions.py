@@ -1,4 +1,4 @@
-"""Which qubits are tied, judged from the gates alone."""
+"""How strongly the qubits are correlated, judged from the gates alone."""
 
 import attrs
 import numpy as np
@@ -7,7 +7,7 @@ from cumsample.toolkit import Floats
 
 from .._parsing.pathsum import PathSum, family
 
-# The share of a tie that survives one more step through the interaction graph.
+# The fraction of a correlation that survives one more step through the interaction graph.
 _DECAY = 0.8
 
 
@@ -21,7 +21,7 @@ def couplings(form: PathSum) -> Floats:
     return total
 
 
-def structural_ties(form: PathSum) -> Floats:
+def structural_correlations(form: PathSum) -> Floats:
     """The squared correlations of a Gaussian field on the interaction graph.
 
     They fall with distance and add up over paths, as the outcomes' do, and cost no engine a run.
@@ -29,11 +29,11 @@ def structural_ties(form: PathSum) -> Floats:
     strengths = np.sqrt(couplings(form))
     scales = np.sqrt(np.maximum(strengths.sum(axis=1), 1))
     field = np.linalg.inv(np.eye(form.n_qubits) - _DECAY * strengths / np.outer(scales, scales))
-    ties = (field**2 / np.outer(field.diagonal(), field.diagonal()))[
+    squares = (field**2 / np.outer(field.diagonal(), field.diagonal()))[
         : form.n_measured, : form.n_measured
     ]
-    # Rounding keeps equal ties equal, so that every processor picks the same windows.
-    rounded: Floats = ((ties + ties.T) / 2).astype(np.float32).astype(np.float64)
+    # Rounding keeps equal values equal, so that every processor picks the same parent sets.
+    rounded: Floats = ((squares + squares.T) / 2).astype(np.float32).astype(np.float64)
     return rounded
 
 

@@ -23,14 +23,14 @@ from .energy import energies, energy_tolerance
 
 QUBITS = 18
 _FEWEST_SHOTS, _SHOTS = 256, 2048
-# How far the cross-entropy may fall, and how far from uniform a law must be to have one.
+# How far the cross-entropy may fall, and how far from uniform a distribution must be to have one.
 _CROSS_ENTROPY, _LEAST_EXCESS = 0.3, 0.1
 # One layer may err by a few per cent where the whole does not. Its real failures are far larger.
 _LEEWAY = 4
 
 
 def in_sub_circuit(source: CircuitSource, model: Model) -> list[Figure]:
-    """The method's own check on the most tied qubits, with their terms to all others cut."""
+    """The method's own check on the most coupled qubits, without their terms to all others."""
     small = source.restricted(np.sort(drawing_sequence(source.ties())[:QUBITS]), alone=True)
     sampler = Sampler(small, model.method, model.order)
     figures = [*sampler.check().figures, *_cross_entropy(small, sampler.model)]
@@ -53,7 +53,7 @@ def in_one_layer(source: CircuitSource, model: Model) -> list[Figure]:
 
 
 def _cross_entropy(source: CircuitSource, model: Model) -> list[Figure]:
-    """1 for true shots and 0 for uniform ones. It sees a scrambled law, whose low orders vanish."""
+    """1 for true shots and 0 for uniform bits. It works even where the low orders vanish."""
     scaled = source.marginal(range(source.n_bits)) * 2**source.n_bits
     if (ideal := (scaled**2).mean() - 1) < _LEAST_EXCESS:
         return []

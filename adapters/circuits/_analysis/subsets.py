@@ -1,4 +1,4 @@
-"""The subsets whose cumulants a check compares: the most telling of those that are affordable."""
+"""The subsets whose cumulants a check compares: the most correlated that are affordable."""
 
 import functools
 from math import comb
@@ -9,7 +9,7 @@ from cumsample.toolkit import Flags, Indices, all_subsets
 
 from .._source import FEW_SECONDS, CircuitSource
 
-# What one kind of figure may cost, by a count of operations; and all the pairs, for the variance.
+# The estimated time allowed for one kind of statistic, and for all the pairs.
 SECONDS, _ALL_PAIRS_SECONDS = 0.6, 2.0
 _PRICING_SECONDS = 0.03
 _NEAREST = 6
@@ -18,7 +18,7 @@ _ENOUGH_TRIPLES = 300
 _MOST_SEARCHES = 3
 
 
-class Probes:
+class SubsetChooser:
     """Chooses subsets of one source's bits."""
 
     def __init__(self, source: CircuitSource) -> None:
@@ -36,13 +36,13 @@ class Probes:
             if seconds <= (_ALL_PAIRS_SECONDS if size == 2 else SECONDS):
                 return every
         if size not in self._chosen:
-            rows = self._telling(size)
+            rows = self._most_correlated(size)
             is_bulk = size < 3 or self._is_whole or source.correlators.batches(size)
             self._chosen[size] = self.affordable(rows if is_bulk else rows[:_ENOUGH_TRIPLES])
         return self._chosen[size][:most]
 
     def affordable(self, rows: Indices) -> Indices:
-        """The rows, or a fair share of them, whose moments are quick."""
+        """The rows, or a random sample of them, whose moments are quick."""
         if self._is_whole:
             return rows
         rows = rows[self.in_reach[rows].all(axis=1)]
@@ -84,27 +84,27 @@ class Probes:
 
     @property
     def _is_whole(self) -> bool:
-        """A law that can be listed pays for itself: it gives every figure at once."""
+        """Whether the distribution can be enumerated, which gives every statistic at once."""
         source = self._source
         if source.noise is not None:
             return source.is_listable
         return source.correlators.whole_seconds <= FEW_SECONDS
 
-    def _telling(self, size: int) -> Indices:
-        """Tied subsets in a seeded order, in which stronger ones tend to come first."""
+    def _most_correlated(self, size: int) -> Indices:
+        """Correlated subsets in a seeded order, in which stronger ones tend to come first."""
         n_bits, generator = self._source.n_bits, np.random.default_rng(0)
         if size == 1:
             return generator.permutation(n_bits)[:, None]
-        ties = self._source.ties() * self._source.overlap
+        strengths = self._source.ties() * self._source.overlap
         if size == 2:
-            rows = np.argwhere(np.triu(ties))
-            weights = ties[rows[:, 0], rows[:, 1]]
+            rows = np.argwhere(np.triu(strengths))
+            weights = strengths[rows[:, 0], rows[:, 1]]
         else:
-            nearest = np.argsort(-ties, axis=1, kind="stable")[:, :_NEAREST]
+            nearest = np.argsort(-strengths, axis=1, kind="stable")[:, :_NEAREST]
             others = nearest[:, all_subsets(nearest.shape[1], 2)]
             centres = np.broadcast_to(np.arange(n_bits)[:, None, None], (*others.shape[:2], 1))
             rows = np.concatenate([centres, others], axis=2).reshape(-1, 3)
-            weights = ties[rows[:, 0], rows[:, 1]] * ties[rows[:, 0], rows[:, 2]]
+            weights = strengths[rows[:, 0], rows[:, 1]] * strengths[rows[:, 0], rows[:, 2]]
             rows, first = np.unique(np.sort(rows[weights > 0]), axis=0, return_index=True)
             weights = weights[weights > 0][first]
         return rows[np.argsort(generator.exponential(size=len(rows)) / weights, kind="stable")]

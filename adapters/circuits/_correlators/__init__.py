@@ -1,1 +1,1 @@
-"""The ways to the law of a few qubits. Each says what it would cost before it runs."""
+"""The ways to the distribution of a few qubits. Each says what it would cost before it runs."""

@@ -21,7 +21,7 @@ from .plan import MAX_SECONDS, MAX_WIDTH, Plan
 NAME = "tensor-network"
 _MAX_DENSE_DEGREE, _SMALL_WIDTH = 4, 10
 _MAX_TRIALS, _MAX_INDICES = 32, 1 << 15
-# What a trial costs, as a share of the contraction's bookkeeping.
+# What a trial costs, as a fraction of the contraction's bookkeeping.
 _TRIAL_SHARE = 0.2
 # More trials seldom find an order that is quicker by more than this factor.
 _BEST_GAIN = 8

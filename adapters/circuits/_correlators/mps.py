@@ -1,4 +1,4 @@
-"""A matrix product state, and the law of a few of its qubits."""
+"""A matrix product state, and the distribution of a few of its qubits."""
 
 import functools
 import importlib.util
@@ -19,14 +19,14 @@ _ENTRIES_PER_CHUNK, _SMALL_BOND = 1 << 18, 8
 
 
 @attrs.frozen(eq=False, slots=False)
-class ProductChain:
+class MatrixProduct:
     """Qubit q lies at `sites[q]`. Each tensor is left × 2 × right, and right-canonical."""
 
     tensors: list[Array]
     sites: Indices
 
     @classmethod
-    def of(cls, tensors: Sequence[Array], sites: Indices) -> "ProductChain":
+    def of(cls, tensors: Sequence[Array], sites: Indices) -> "MatrixProduct":
         """From tensors in any gauge."""
         turned, carry = [], np.ones((1, 1))
         for tensor in reversed(tensors):
@@ -87,9 +87,11 @@ class ProductChain:
         for site in range(min(sites), max(sites) + 1):
             both = branches(density, self.tensors[site])
             density = np.concatenate(both) if site in sites else np.add(*both)
-        law = np.trace(density, axis1=1, axis2=2).real.reshape((2,) * len(sites))
+        distribution = np.trace(density, axis1=1, axis2=2).real.reshape((2,) * len(sites))
         stored = sorted(sites, reverse=True)
-        marginal: Floats = law.transpose([stored.index(site) for site in sites[::-1]]).flatten()
+        marginal: Floats = distribution.transpose(
+            [stored.index(site) for site in sites[::-1]]
+        ).flatten()
         return marginal
 
 
@@ -161,7 +163,7 @@ def is_promising(form: PathSum) -> bool:
     return bool(bound * min(form.depth, 2) <= DEFAULT_ORDER)
 
 
-def evolved(form: PathSum, order: int = DEFAULT_ORDER) -> ProductChain | None:
+def evolved(form: PathSum, order: int = DEFAULT_ORDER) -> MatrixProduct | None:
     """The state before the measurements; None if a bond passes 2^order or the run is slow."""
     simulator = require_extra("qiskit_aer", "circuits").AerSimulator(
         method="matrix_product_state",
@@ -199,7 +201,7 @@ def evolved(form: PathSum, order: int = DEFAULT_ORDER) -> ProductChain | None:
             return None
     weights = [*state[1], np.ones(1)]
     tensors = [np.stack(pair, axis=1) * w for pair, w in zip(state[0], weights, strict=True)]
-    return ProductChain.of(tensors, sites)
+    return MatrixProduct.of(tensors, sites)
 
 
 def _span(term: Term, place: list[int]) -> tuple[int, int]:

@@ -130,7 +130,7 @@ class OneQubitGates(NamedTuple):
 
 
 def outcomes(density: Array, cone: PathSum) -> Floats:
-    """The law of the outcomes, from the measured qubits' density matrix just after the layer."""
+    """The outcomes' distribution, from the measured qubits' density matrix after the layer."""
     for qubit in reversed(range(cone.n_measured)):
         gate = _final_gate(cone.chains[qubit])
         blocks = density.reshape(-1, 2, 1 << qubit, 2, 1 << qubit).transpose(0, 1, 3, 2, 4)

@@ -1,4 +1,4 @@
-"""What an engine offers for one light cone."""
+"""An engine's plan for one light cone: its cost, and the function that carries it out."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""The ideal law of the measured qubits, by whichever engine is cheapest for each light cone."""
+"""The ideal distribution of the measured qubits, by the cheapest engine for each light cone."""
 
 import functools
 import logging
@@ -12,7 +12,7 @@ from cumsample.toolkit import Flags, Floats, Indices, format_seconds, require_me
 
 from .._parsing.pathsum import MAX_LAYERS, PathSum, repeats_a_layer
 from . import contraction, mps, one_layer, statevector
-from .mps import ProductChain, evolved, is_promising
+from .mps import MatrixProduct, evolved, is_promising
 from .plan import MAX_SECONDS, MAX_WIDTH, Plan
 
 ENGINES = (
@@ -58,7 +58,7 @@ class Correlators:
         self._spectra: deque[tuple[list[int], Floats]] = deque(maxlen=4)
 
     @functools.cached_property
-    def chain(self) -> ProductChain | None:
+    def chain(self) -> MatrixProduct | None:
         """The whole state as a matrix product, if it has little entanglement."""
         return evolved(self.form) if self.engine == mps.NAME or is_promising(self.form) else None
 
@@ -89,7 +89,7 @@ class Correlators:
         return self._cone_plan([self.widest])
 
     @functools.cached_property
-    def _chain_engine(self) -> ProductChain | None:
+    def _chain_engine(self) -> MatrixProduct | None:
         """The matrix product state, where light cones are slow and no state vector is quick."""
         if self.engine != "auto":
             return self.chain if self.engine == mps.NAME else None
@@ -167,7 +167,7 @@ class Correlators:
         return plan.run()
 
     def marginal(self, qubits: Sequence[int]) -> Floats:
-        """The law of distinct qubits, with the first in the lowest digit."""
+        """The distribution of distinct qubits, with the first in the lowest digit."""
         return self.run(self.required_plan(qubits))
 
     def batches(self, size: int) -> bool:
@@ -184,7 +184,7 @@ class Correlators:
             return self._chain_engine.moments(subsets)
         rows = subsets.tolist()
         new = [row for row in rows if _key(row) not in self._moments]
-        if "_whole_law" in vars(self):
+        if "_whole_distribution" in vars(self):
             engine = statevector.NAME
         else:
             engine = self._route(new[:: len(new) // 2 + 1], len(new))[0]
@@ -242,16 +242,16 @@ class Correlators:
         return plans
 
     @functools.cached_property
-    def _whole_law(self) -> Floats:
+    def _whole_distribution(self) -> Floats:
         assert self._whole is not None
         return self.run(self._whole)
 
     @functools.cached_property
     def _whole_spectrum(self) -> Floats:
-        return walsh_hadamard(self._whole_law)
+        return walsh_hadamard(self._whole_distribution)
 
     def _from_whole(self, qubits: Sequence[int]) -> Floats:
-        return marginal_of(self._whole_law, qubits)
+        return marginal_of(self._whole_distribution, qubits)
 
     def _moment(self, qubits: Set[int]) -> float:
         key = _key(qubits)
@@ -280,7 +280,7 @@ class Correlators:
         served = sorted(qubits)
         plan = self.required_plan(served)
         if plan.engine == statevector.NAME:
-            # A state of the same size holds the law of every qubit whose cone lies within it.
+            # A state of the same size also serves every qubit whose cone lies within it.
             outside = (self._reach[served] < 0).all(axis=0)
             served = np.flatnonzero((self._reach[:, outside] < 0).all(axis=1)).tolist()
             plan = statevector.plan(self.form.cone(served)) or self.required_plan(served)
@@ -304,14 +304,14 @@ def check_duration(seconds: float, job: str, *, announce: bool = True) -> None:
         logging.getLogger("cumsample").info("%s.", estimate)
 
 
-def marginal_of(law: Floats, digits: Sequence[int]) -> Floats:
-    """The law of some binary digits of a law's index, the first of them lowest."""
-    count = len(law).bit_length() - 1
+def marginal_of(distribution: Floats, digits: Sequence[int]) -> Floats:
+    """The marginal on some binary digits of a distribution's index, the first of them lowest."""
+    count = len(distribution).bit_length() - 1
     if list(digits) == list(range(count)):
-        return law
+        return distribution
     for digit in sorted(set(range(count)) - set(digits), reverse=True):
-        halves = law.reshape(-1, 2, 1 << digit)
-        law = halves[:, 0] + halves[:, 1]
+        halves = distribution.reshape(-1, 2, 1 << digit)
+        distribution = halves[:, 0] + halves[:, 1]
     stored = sorted(digits, reverse=True)
     axes = [stored.index(digit) for digit in reversed(digits)]
-    return law.reshape((2,) * len(digits)).transpose(axes).flatten()
+    return distribution.reshape((2,) * len(digits)).transpose(axes).flatten()

@@ -2,53 +2,59 @@
 
 import numpy as np
 
-from cumsample.toolkit import METHODS, Offer
+from cumsample.toolkit import METHODS, Offer, Window
 
 from .._source import FEW_SECONDS, CircuitSource
+from .paths.method import Paths
 
-EXACT_METHODS = ("exact", "stabiliser", "mps")
+# The methods that read a table of cumulants, in the order in which they are worth trying.
+_CAVITY, _DOUBLE_ELISION, _SINGLE_ELISION = "cavity", "double-elision", "single-elision"
 DEFAULT_WINDOW, _NARROW_WINDOW = 10, 7
-# Windows hold the ties of a graph up to the first degree, and most of them up to the second.
+# Parent sets hold all correlations up to the first degree, and most up to the second.
 _SPARSE, _DENSE = 4.0, 8.0
-# Up to this strength, a cut at low order loses little at any degree.
+# Up to this strength, a truncation at low order loses little at any degree.
 _WEAK = 0.5
 # What preparing a candidate may take, if it is not the likely winner, and if it is the only one.
-_RIVAL_SECONDS, _LONGEST_SECONDS = 10.0, 120.0
+_RUNNER_UP_SECONDS, _LONGEST_SECONDS = 10.0, 120.0
 # Windows give the quicker shots, so they go before paths if they are ready as soon as this.
 _QUICK_SECONDS = 1.5
 
 
 def likeliest_first(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
-    """The offers that are quick enough to prepare; or else `paths`, however slow its shots."""
-    return _quick_to_prepare(source, offers) or METHODS["paths"].offers(source)[:1]
+    """The candidates that are quick enough to prepare, or else `paths`, however slow its shots."""
+    return _quick_to_prepare(source, offers) or Paths().offers(source)[:1]
 
 
 def _quick_to_prepare(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
-    def of(*names: str) -> list[Offer]:
-        return [offer for offer in offers if offer.method in names]
+    def of(name: str) -> list[Offer]:
+        return [offer for offer in offers if offer.method == name]
 
-    if exact := of("exact") * source.is_listable or of("stabiliser") or of("mps"):
+    exact = [offer for offer in offers if METHODS[offer.method].is_exact]
+    enumerated = [offer for offer in exact if METHODS[offer.method].enumerates]
+    structured = [offer for offer in exact if offer not in enumerated]
+    if exact := enumerated * source.is_listable or structured:
         return exact
+    paths = of(Paths.name)
     others = [offer for offer in offers if _is_third_party(offer)]
-    if source.noise is not None and of("paths"):
-        return of("paths") + others
+    if source.noise is not None and paths:
+        return paths + others
     profile = source.profile
-    # Without paths on offer, the user has named an order or wants a log_prob.
-    patience = _RIVAL_SECONDS if of("paths") else _LONGEST_SECONDS
+    # If paths is no candidate, the user has named an order or wants a log_prob.
+    patience = _RUNNER_UP_SECONDS if paths else _LONGEST_SECONDS
     local = profile.degree <= _SPARSE or (profile.strength > _WEAK and profile.degree <= _DENSE)
-    windows = _windows(source, of("window"), patience) if local or not of("paths") else []
+    windows = _windows(source, of(Window.name), patience) if local or not paths else []
     spread = profile.degree > _SPARSE and (profile.strength <= _WEAK or profile.depth == 1)
-    tables = _tables(source, of("cavity") or of("double-elision"), patience) if spread else []
+    tables = _tables(source, of(_CAVITY) or of(_DOUBLE_ELISION), patience) if spread else []
     if tables:
-        # Strong ties of one sign make the cavity run away. Elision then comes closer.
-        others = _tables(source, of("single-elision"), patience) + others
+        # Strong couplings of one sign make the cavity method diverge. Elision then comes closer.
+        others = _tables(source, of(_SINGLE_ELISION), patience) + others
     if profile.degree <= _SPARSE:
         quick = [one for one in windows if _window_seconds(source, one.order) <= _QUICK_SECONDS]
         first = [one for one in quick if one.order >= DEFAULT_WINDOW]
-        return list(dict.fromkeys(first + of("paths") + windows + others))
+        return list(dict.fromkeys(first + paths + windows + others))
     if profile.strength <= _WEAK:
-        return tables[:1] + of("paths") + tables[1:] + windows + others
-    return of("paths") + (windows + tables if local else tables + windows) + others
+        return tables[:1] + paths + tables[1:] + windows + others
+    return paths + (windows + tables if local else tables + windows) + others
 
 
 def _is_third_party(offer: Offer) -> bool:
@@ -67,8 +73,8 @@ def _windows(source: CircuitSource, offers: list[Offer], patience: float) -> lis
         return [offer for offer in offers if _window_seconds(source, offer.order) <= patience]
     for order in (DEFAULT_WINDOW, _NARROW_WINDOW):
         if _window_seconds(source, order) <= patience:
-            seconds = METHODS["window"].seconds(source.n_bits, order)
-            return [Offer("window", order, order, seconds)]
+            seconds = Window().seconds(source.n_bits, order)
+            return [Offer(Window.name, order, order, seconds)]
     return []
 
 
@@ -79,7 +85,7 @@ def _window_seconds(source: CircuitSource, order: int) -> float:
         return source.correlators.whole_seconds
     if source.n_bits * source.correlators.widest_plan.seconds > _LONGEST_SECONDS:
         return np.inf
-    ties = source.ties()
-    bit = int(np.argsort(ties.sum(axis=1), kind="stable")[source.n_bits // 2])
-    bits = [bit, *np.argsort(-ties[bit], kind="stable")[: order - 1].tolist()]
+    strengths = source.ties()
+    bit = int(np.argsort(strengths.sum(axis=1), kind="stable")[source.n_bits // 2])
+    bits = [bit, *np.argsort(-strengths[bit], kind="stable")[: order - 1].tolist()]
     return source.n_bits * source.correlators.marginal_seconds(source.readout.qubits_of(bits))

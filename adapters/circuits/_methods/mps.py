@@ -1,4 +1,4 @@
-"""What `mps` draws from."""
+"""The `mps` method: exact shots from a matrix product state, one site after another."""
 
 from typing import ClassVar, cast
 
@@ -22,16 +22,16 @@ from cumsample.toolkit import (
 )
 
 from .._builders import qaoa_circuit
-from .._correlators.mps import DEFAULT_ORDER, MAX_ORDER, NAME, ProductChain, branches, evolved
+from .._correlators.mps import DEFAULT_ORDER, MAX_ORDER, NAME, MatrixProduct, branches, evolved
 from .._readout import Readout, read_out
 from .._source import CircuitSource
 
 
 @attrs.frozen(eq=False, slots=False)
-class ChainModel(Storable):
-    """The tensors of a `ProductChain` end to end, and the way from its sites to the bits.
+class MpsModel(Storable):
+    """The tensors of a `MatrixProduct` end to end, and the way from its sites to the bits.
 
-    Bit i reads the site `reads[i]`, with the `flips` and `errors` of `readout.read_out`.
+    Bit i reads the site `reads[i]`, with the `flips` and `errors` of `read_out`.
     """
 
     kind: ClassVar[str] = "matrix-product-state"
@@ -57,7 +57,7 @@ class ChainModel(Storable):
             raise InputError("The tensors of a matrix product state do not fit its bonds.")
 
     @classmethod
-    def of(cls, chain: ProductChain, readout: Readout) -> "ChainModel":
+    def of(cls, chain: MatrixProduct, readout: Readout) -> "MpsModel":
         """A state, read through some noise."""
         entries = np.concatenate([tensor.ravel() for tensor in chain.tensors], dtype=complex)
         flips = np.zeros(len(chain.sites))
@@ -84,13 +84,13 @@ _ENTRIES_PER_CALL = 1 << 15
 
 def make_kernel(model: Model) -> Kernel:
     """The kernel of an mps model."""
-    return _Kernel(model.payload_as(ChainModel))
+    return _Kernel(model.payload_as(MpsModel))
 
 
 class _Kernel(Kernel):
     width = 128
 
-    def __init__(self, chain: ChainModel) -> None:
+    def __init__(self, chain: MpsModel) -> None:
         self._chain, self._tensors = chain, chain.tensors()
         blocks = _ENTRIES_PER_CALL // (self.width * int(chain.bonds.max()))
         self.shots_per_call = self.width * min(max(blocks, 1), 16)
@@ -120,19 +120,19 @@ class _Kernel(Kernel):
         total = np.where(bits[:, chain.reads < 0].any(axis=1), -np.inf, 0.0)
         density = np.ones((len(bits), 1, 1), complex)
         for site, tensor in enumerate(self._tensors):
-            # The chance of this site's bits, if its outcome is 0 and if it is 1.
-            chances = np.ones((len(bits), 2))
+            # The probability of this site's bits, if its outcome is 0 and if it is 1.
+            probabilities = np.ones((len(bits), 2))
             for bit in np.flatnonzero(chain.reads == site).tolist():
                 up, down = chain.errors[bit]
-                chances *= np.array([[1 - up, down], [up, 1 - down]])[bits[:, bit]]
-            chances += chain.flips[site] * (chances[:, ::-1] - chances)
+                probabilities *= np.array([[1 - up, down], [up, 1 - down]])[bits[:, bit]]
+            probabilities += chain.flips[site] * (probabilities[:, ::-1] - probabilities)
             zero, one = branches(density, tensor)
-            density = chances[:, :1, None] * zero + chances[:, 1:, None] * one
-            share = np.trace(density, axis1=1, axis2=2).real
-            possible = share >= _ROUNDING
-            share[~possible] = 1
-            total += np.where(possible, np.log(share), -np.inf)
-            density /= share[:, None, None]
+            density = probabilities[:, :1, None] * zero + probabilities[:, 1:, None] * one
+            norm = np.trace(density, axis1=1, axis2=2).real
+            possible = norm >= _ROUNDING
+            norm[~possible] = 1
+            total += np.where(possible, np.log(norm), -np.inf)
+            density /= norm[:, None, None]
         return total
 
 
@@ -147,12 +147,12 @@ class _BondDimension(Setting):
 
 
 class MatrixProductState(Method):
-    """Exact, or refused. Its order is the base-2 logarithm of the largest bond that it allows."""
+    """Exact shots from a matrix product state, or a refusal if a bond exceeds `max_bond`."""
 
     name, orders, default_order = NAME, range(1, MAX_ORDER + 1), DEFAULT_ORDER
     setting = _BondDimension("max_bond", "a bond dimension of up to {}")
     is_exact = True
-    payloads = (ChainModel,)
+    payloads = (MpsModel,)
     kernels: ClassVar = dict.fromkeys(("numpy", "numba"), __name__)
 
     def unsuited(self, source: CumulantSource) -> str | None:
@@ -166,7 +166,7 @@ class MatrixProductState(Method):
         return int(n_bits * (1500 + 20 * 4**order))
 
     def model_seconds(self, model: Model) -> float:
-        bonds = model.payload_as(ChainModel).bonds
+        bonds = model.payload_as(MpsModel).bonds
         return self.seconds(len(bonds), int(bonds.max() - 1).bit_length())
 
     def bytes_per_thread(self, n_bits: int, order: int) -> int:
@@ -184,7 +184,7 @@ class MatrixProductState(Method):
         order = max(1, int(chain.bonds.max() - 1).bit_length())
         return [Offer(NAME, order, EVERY_ORDER, self.seconds(len(chain.sites), order))]
 
-    def prepare(self, source: CumulantSource, order: int) -> ChainModel:
+    def prepare(self, source: CumulantSource, order: int) -> MpsModel:
         circuit = cast(CircuitSource, source)
         require_extra("qiskit_aer", "circuits")
         chain = circuit.correlators.chain or evolved(circuit.form, max(order, DEFAULT_ORDER))
@@ -194,7 +194,7 @@ class MatrixProductState(Method):
                 f"This circuit is too entangled, or too long, for mps at order {order}, whose "
                 f"bonds hold {1 << order} states. Use auto or paths{higher}."
             )
-        return ChainModel.of(chain, circuit.readout)
+        return MpsModel.of(chain, circuit.readout)
 
     def example(self) -> CircuitSource:
         terms = {(0, 1): 1, (1, 2): -1, (2, 3, 4): 0.7, (0, 5): 1, 1: 0.8, 4: -0.5}

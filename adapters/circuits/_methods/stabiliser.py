@@ -1,4 +1,4 @@
-"""What `stabiliser` draws from."""
+"""The `stabiliser` method: a Clifford circuit's outcomes are uniform on an affine space."""
 
 import math
 from typing import ClassVar, cast
@@ -30,9 +30,10 @@ from ..noise._errors import Flips
 class AffineModel(Storable):
     """The qubits' outcomes are `offset` + `matrix` @ fair bits, modulo 2.
 
-    Place p is struck with the chance `chances[p]`. `bounds` has, for each error, its place plus
-    the chances of that place's errors up to it. Error k flips the packed row `masks[effects[k]]`.
-    Bit i reads the qubit `reads[i]`, with the `flips` and `errors` of `readout.read_out`.
+    `chances[p]` is the probability of an error at place p. `bounds` has, for each error, its place
+    plus the cumulative probability of that place's errors.
+    Error k flips the packed row `masks[effects[k]]`.
+    Bit i reads the qubit `reads[i]`, with the `flips` and `errors` of `read_out`.
     """
 
     kind: ClassVar[str] = "affine-space"
@@ -80,7 +81,7 @@ class AffineModel(Storable):
 
     @property
     def n_hidden(self) -> int:
-        """Uniforms to draw each qubit, to strike each place, and to flip each qubit."""
+        """Uniforms to draw each qubit, to pick each place's error, and to flip each qubit."""
         return 2 * len(self.flips) + len(self.chances)
 
     @property
@@ -143,7 +144,7 @@ _SECONDS_PER_PLACE = 6e-9
 
 
 class Stabiliser(Method):
-    """Exact at any size and depth. It has no order to choose."""
+    """Exact shots of a Clifford circuit with Pauli errors, at any size and depth."""
 
     name, orders, default_order = "stabiliser", range(1, 2), 1
     is_exact = True

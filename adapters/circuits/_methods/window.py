@@ -23,17 +23,17 @@ _ROUNDING = 1e-15
 
 
 def window_network(
-    correlators: Correlators, readout: Readout, ties: Floats, order: int, least_order: int
+    correlators: Correlators, readout: Readout, strengths: Floats, order: int, least_order: int
 ) -> Network:
     """Windows of `order` bits, or down to `least_order` where wider ones are slow."""
-    sequence = drawing_sequence(ties)
+    sequence = drawing_sequence(strengths)
     planned: list[tuple[list[int], Plan]] = []
     width = most = order + SPARE_CANDIDATES
     for step, bit in enumerate(sequence.tolist()):
-        # Latest first, so that equal ties go to the bits drawn just before.
+        # Latest first, so that equal couplings favour the bits drawn just before.
         earlier = sequence[:step][::-1]
-        nearest = earlier[np.argsort(-ties[bit, earlier], kind="stable")[: most - 1]]
-        nearest = nearest[ties[bit, nearest] > 0].tolist()
+        nearest = earlier[np.argsort(-strengths[bit, earlier], kind="stable")[: most - 1]]
+        nearest = nearest[strengths[bit, nearest] > 0].tolist()
         # Neighbouring windows cost much the same, so start near the last width.
         start = min(most, width + 2)
         for width in range(start, least_order - 1, -1):

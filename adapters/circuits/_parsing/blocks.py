@@ -17,8 +17,8 @@ from .gates import (
     TO_Z,
     TOLERANCE,
     Cnot,
-    Fault,
     Gate,
+    PauliError,
     Phase,
     Single,
     X,
@@ -58,16 +58,16 @@ class PairTerm(NamedTuple):
     after: tuple[Array, Array]
 
 
-def blocks(gates: Sequence[Gate], with_faults: bool = False) -> list[Gate | Block]:
+def blocks(gates: Sequence[Gate], with_errors: bool = False) -> list[Gate | Block]:
     """The gates, with each run on a pair of wires gathered. An error ends a run, or joins it."""
     items: list[Gate | Block] = []
     latest: dict[int, Block | None] = {}
     for gate in gates:
         block = latest.get(gate.wires[0])
-        is_fault = isinstance(gate, Fault)
+        is_error = isinstance(gate, PauliError)
         apart = any(latest.get(wire) is not block for wire in gate.wires)
-        if block is None or apart or (is_fault and not with_faults):
-            block = Block(gate.wires, []) if len(gate.wires) == 2 and not is_fault else None
+        if block is None or apart or (is_error and not with_errors):
+            block = Block(gate.wires, []) if len(gate.wires) == 2 and not is_error else None
             items.append(block or gate)
             latest.update(dict.fromkeys(gate.wires, block))
         if block is not None:
@@ -168,7 +168,7 @@ def unmerged(gates: Sequence[Gate], n_wires: int) -> tuple[list[Gate], list[int]
             following[number, place] = later = upcoming.get(wire)
             if isinstance(item, Single):
                 upcoming[wire] = None if later is None else later @ item.matrix
-            elif not isinstance(item, Fault):
+            elif not isinstance(item, PauliError):
                 upcoming[wire] = item.term.before[place] if isinstance(item, _Placed) else None
     out = _Writer(n_wires)
     for number, item in enumerate(items):
@@ -217,7 +217,7 @@ class _Writer:
         wires = [self.names[wire] for wire in gate.wires]
         if isinstance(gate, Single):
             self._since[wires[0]] = gate.matrix @ self._since[wires[0]]
-        elif isinstance(gate, Fault):
+        elif isinstance(gate, PauliError):
             waiting = {wire: self._since[wire] for wire in wires}
             self._gates.append(gate._replace(wires=tuple(wires)).before(waiting))
         else:

@@ -27,9 +27,33 @@ _VERSION_3_ONLY = re.compile(r"\b(?:qubit|bit|stdgates)\b|\$\d")
 
 
 def read_circuit(path: PathLike, index: int | None = None) -> Any:
-    """The `QuantumCircuit` in a QPY, OpenQASM 2 or OpenQASM 3 file.
+    """Read a circuit from a QPY, OpenQASM 2 or OpenQASM 3 file.
 
-    `index` picks one, from 0, where a QPY file holds several.
+    Parameters
+    ----------
+    path : str or path-like
+        The file, which may be gzipped or zipped. Its content tells the format.
+    index : int, optional
+        Which circuit to read, from 0. It is required where a QPY file holds several.
+
+    Returns
+    -------
+    qiskit.QuantumCircuit
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or in another format.
+    LimitError
+        If the circuit has too many qubits or gates.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from cumsample.adapters.circuits import read_circuit
+    >>> _ = Path("one.qasm").write_text("OPENQASM 2.0; qreg q[2]; CX q[0], q[1];")
+    >>> read_circuit("one.qasm").num_qubits
+    2
     """
     content = unpacked(path)
     require_extra("qiskit", "circuits")

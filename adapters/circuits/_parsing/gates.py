@@ -35,8 +35,8 @@ class Phase(NamedTuple):
     angle: float
 
 
-class Fault(NamedTuple):
-    """A Pauli error P with the chance `rates[P]`, seen as B† P B through each wire's `bases`.
+class PauliError(NamedTuple):
+    """A Pauli error P with the probability `rates[P]`, seen as B† P B through each wire's `bases`.
 
     The index of P has a digit in base 4 for each wire, the first lowest: I, X, Y or Z.
     """
@@ -45,14 +45,14 @@ class Fault(NamedTuple):
     rates: Floats
     bases: tuple[Array, ...]
 
-    def before(self, waiting: Mapping[int, Array]) -> "Fault":
+    def before(self, waiting: Mapping[int, Array]) -> "PauliError":
         """The same error, moved ahead of the one-qubit gates that wait on its wires."""
         pairs = zip(self.wires, self.bases, strict=True)
         bases = (basis @ waiting[wire] if wire in waiting else basis for wire, basis in pairs)
         return self._replace(bases=tuple(bases))
 
 
-Gate = Single | Cnot | Phase | Fault
+Gate = Single | Cnot | Phase | PauliError
 
 
 class Step(NamedTuple):
@@ -126,7 +126,7 @@ def fused(gates: Sequence[Gate]) -> Iterator[Gate]:
         if isinstance(gate, Single):
             wire = gate.wires[0]
             waiting[wire] = gate.matrix @ waiting[wire] if wire in waiting else gate.matrix
-        elif isinstance(gate, Fault):
+        elif isinstance(gate, PauliError):
             yield gate.before(waiting)
         else:
             yield from (Single((w,), waiting.pop(w)) for w in gate.wires if w in waiting)

@@ -20,9 +20,9 @@ from .gates import (
     TO_Z,
     TOLERANCE,
     Cnot,
-    Fault,
     Gate,
     Pauli,
+    PauliError,
     Phase,
     Program,
     Single,
@@ -89,7 +89,7 @@ def _ends_of_runs(gates: Sequence[Gate]) -> set[int]:
             first, second = (following.get(wire) for wire in gate.wires)
             if first is None or first != second or not isinstance(gates[first], Cnot):
                 ends.add(number)
-        if len(gate.wires) > 1 and not isinstance(gate, Fault):
+        if len(gate.wires) > 1 and not isinstance(gate, PauliError):
             following.update(dict.fromkeys(gate.wires, number))
     return ends
 
@@ -118,12 +118,12 @@ class Frame:
             for wire in gate.wires:
                 product = product.times(self._z[wire])
             self._rotate(product, gate.angle)
-        elif isinstance(gate, Fault):
-            self.strike(gate)
+        elif isinstance(gate, PauliError):
+            self.add_error(gate)
         elif self._alone(gate.wires[0]) or not self._turn(gate.wires[0], gate.matrix):
             self._apply_alone(gate.wires[0], gate.matrix)
 
-    def strike(self, fault: Fault) -> None:
+    def add_error(self, error: PauliError) -> None:
         """Take note of an error. The ideal form has no use for one."""
 
     def release(self, wire: int) -> None:
@@ -216,7 +216,7 @@ def gauge_fixed(gates: Sequence[Gate]) -> Iterator[Gate]:
         if isinstance(gate, Single):
             waiting[gate.wires[0]] = gate.matrix @ waiting.get(gate.wires[0], IDENTITY)
             continue
-        if isinstance(gate, Fault):
+        if isinstance(gate, PauliError):
             yield gate.before(waiting)
             continue
         axes = (Z, X) if isinstance(gate, Cnot) else (Z,) * len(gate.wires)

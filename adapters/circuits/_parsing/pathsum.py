@@ -59,7 +59,7 @@ class PathSum:
             needed[qubits] = places
             after[qubits] = np.maximum(after[qubits], needed)
         last = np.array([len(chain) - 1 for chain in self.chains])
-        # Phases on the last spin itself do not change its law.
+        # Phases on the last spin itself do not change its distribution.
         reach = np.where((last > current)[:, None], after, before)
         np.fill_diagonal(reach, last)
         return reach

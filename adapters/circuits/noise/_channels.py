@@ -1,4 +1,4 @@
-"""Pauli channels, as the chance of each Pauli string. The first qubit is the lowest digit."""
+"""Pauli channels, as the probability of each Pauli string. The first qubit is the lowest digit."""
 
 import functools
 
@@ -48,10 +48,10 @@ def from_damping(factors: Floats) -> Floats:
     return np.maximum(_commutation(len(factors)) @ factors / len(factors), 0)
 
 
-def uniform(chance: float, n_qubits: int) -> Floats:
-    """An error with this chance, all strings alike."""
-    rates = np.full(4**n_qubits, chance / (4**n_qubits - 1))
-    rates[0] = 1 - chance
+def uniform(probability: float, n_qubits: int) -> Floats:
+    """An error with this probability, all strings alike."""
+    rates = np.full(4**n_qubits, probability / (4**n_qubits - 1))
+    rates[0] = 1 - probability
     return rates
 
 

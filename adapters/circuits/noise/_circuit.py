@@ -8,7 +8,7 @@ import numpy as np
 
 from cumsample.toolkit import digest
 
-from .._parsing.gates import IDENTITY, Fault, Gate, Program, Single, Step
+from .._parsing.gates import IDENTITY, Gate, PauliError, Program, Single, Step
 from .._parsing.pathsum import PathSum
 from .._readout import Readout
 from ._correlators import NoisyCorrelators
@@ -23,15 +23,15 @@ class NoisyCircuit(NoisyCorrelators):
     def __init__(self, program: Program, measured: Sequence[int], noise: Noise) -> None:
         self._n_wires = program.n_wires
         self._misreadings = np.array([noise.misreading(wire) for wire in measured]).reshape(-1, 2)
-        gates, omitted = _with_faults(program, noise)
+        gates, omitted = _with_errors(program, noise)
         super().__init__(gates, measured)
-        placed = [(at, gate) for at, gate in enumerate(gates) if isinstance(gate, Fault)]
-        rates = np.concatenate([self._misreadings.ravel(), *(fault.rates for _, fault in placed)])
+        placed = [(at, gate) for at, gate in enumerate(gates) if isinstance(gate, PauliError)]
+        rates = np.concatenate([self._misreadings.ravel(), *(error.rates for _, error in placed)])
         # Runs of one-qubit gates with the same product differ once errors stand inside them.
         singles = np.array([gate.matrix for gate in gates if isinstance(gate, Single)])
-        places = [(at, fault.wires) for at, fault in placed]
+        places = [(at, error.wires) for at, error in placed]
         self.digest = digest(places, rates.round(12) + 0.0, singles.round(8) + 0.0)
-        self.mean_errors = float(sum(1 - fault.rates[0] for _, fault in placed))
+        self.mean_errors = float(sum(1 - error.rates[0] for _, error in placed))
         self.description = (
             f"The noise of {noise.origin} is twirled to Pauli channels: {len(placed):,} of them, "
             f"with {self.mean_errors:.3g} errors a shot."
@@ -69,7 +69,7 @@ class NoisyCircuit(NoisyCorrelators):
         return attrs.evolve(later, errors=errors)
 
 
-def _with_faults(program: Program, noise: Noise) -> tuple[list[Gate], Step | None]:
+def _with_errors(program: Program, noise: Noise) -> tuple[list[Gate], Step | None]:
     """The gates and their errors, and the first instruction that should have had one."""
     steps = list(program.steps)
     if not program.has_measurements:
@@ -89,6 +89,6 @@ def _with_faults(program: Program, noise: Noise) -> tuple[list[Gate], Step | Non
         if rates is None:
             omitted = omitted or (step if noise.omits(step) else None)
         elif rates[1:].sum() > 1e-12:
-            gates.append(Fault(step.wires, rates, (IDENTITY,) * len(step.wires)))
+            gates.append(PauliError(step.wires, rates, (IDENTITY,) * len(step.wires)))
         measured.update(step.wires if step.name == "measure" else ())
     return gates, omitted

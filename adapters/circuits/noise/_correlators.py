@@ -11,7 +11,7 @@ from cumsample import LimitError
 from cumsample.toolkit import Array, Flags, Floats, Indices, members, require_memory, walsh_hadamard
 
 from .._parsing.blocks import block_matrix
-from .._parsing.gates import Cnot, Fault, Gate, Phase, Single, Z, rotation
+from .._parsing.gates import Cnot, Gate, PauliError, Phase, Single, Z, rotation
 from . import _channels as channels
 
 _CNOT = channels.transfer(block_matrix([Cnot((0, 1))]))
@@ -80,7 +80,7 @@ def _matrices(gates: Sequence[Gate]) -> Iterator[tuple[tuple[int, ...], Floats]]
             ladder = [((other, last), _CNOT) for other in others]
             yield from [*ladder, ((last,), channels.transfer(rotation(Z, gate.angle)))]
             yield from ladder[::-1]
-        elif isinstance(gate, Fault):
+        elif isinstance(gate, PauliError):
             yield gate.wires, np.diag(channels.damping(gate.rates))
 
 
@@ -158,8 +158,8 @@ def _pulled_back(step: Transfer, words: Array, weights: Floats) -> tuple[Array, 
     local = np.zeros(len(weights), np.uint64)
     for word, shift in places:
         local = local << np.uint64(2) | words[word] >> shift & np.uint64(3)
-    struck = np.flatnonzero(local)
-    if not len(struck):
+    affected = np.flatnonzero(local)
+    if not len(affected):
         return words, weights
     matrix = step.tensor.reshape(4 ** len(places), -1)
     outs, ins = np.nonzero(np.abs(matrix) > _ROUNDING)
@@ -168,15 +168,15 @@ def _pulled_back(step: Transfer, words: Array, weights: Floats) -> tuple[Array, 
     before = np.unravel_index(ins, step.tensor.shape[len(places) :])
     for (word, shift), one, other in zip(places, after, before, strict=True):
         changes[word] ^= (one ^ other).astype(np.uint64) << shift
-    counts, codes = np.bincount(outs, minlength=len(matrix)), local[struck].astype(np.int64)
+    counts, codes = np.bincount(outs, minlength=len(matrix)), local[affected].astype(np.int64)
     branches, firsts = counts[codes], (np.cumsum(counts) - counts)[codes]
-    parents = np.repeat(struck, branches)
+    parents = np.repeat(affected, branches)
     entries = np.arange(len(parents)) + np.repeat(firsts - np.cumsum(branches) + branches, branches)
     new = words[:, parents] ^ changes[:, entries], weights[parents] * matrix[outs, ins][entries]
     if len(np.unique(ins)) < len(ins):
         new = _merged(*new)
-    elif len(parents) == len(struck) and counts.max() == 1:
-        words[:, struck], weights[struck] = new
+    elif len(parents) == len(affected) and counts.max() == 1:
+        words[:, affected], weights[affected] = new
         return words, weights
     idle = local == 0
     return np.hstack([words[:, idle], new[0]]), np.append(weights[idle], new[1])
@@ -233,7 +233,7 @@ class NoisyCorrelators:
         return min(self._state_seconds, self._string_seconds(examples, count))
 
     def marginal_seconds(self, qubits: Sequence[int]) -> float:
-        """As `seconds`, for the joint law of some qubits."""
+        """As `seconds`, for the joint distribution of some qubits."""
         if len(qubits) > MAX_STATE_QUBITS:
             return self._state_seconds
         return self.seconds([qubits], 2 ** len(qubits))
@@ -252,7 +252,7 @@ class NoisyCorrelators:
         return np.array([self._known[row] for row in rows], np.float64)
 
     def marginal(self, qubits: Sequence[int]) -> Floats:
-        """The law of distinct qubits, with the first in the lowest digit."""
+        """The distribution of distinct qubits, with the first in the lowest digit."""
         seconds = self.marginal_seconds(qubits)
         if seconds > _MAX_SECONDS:
             raise _out_of_reach(len(qubits))
@@ -314,7 +314,7 @@ class NoisyCorrelators:
 
 def _out_of_reach(size: int) -> LimitError:
     return LimitError(
-        f"Under noise between gates, the exact law of {size} qubit{'s' * (size > 1)} here is "
+        f"Under noise between gates, the exact marginal of {size} qubit{'s' * (size > 1)} here is "
         f"out of reach: that takes a circuit on at most {MAX_STATE_QUBITS} qubits, or small "
         "light cones. Draw shots with method='paths', and estimate from them."
     )

@@ -10,15 +10,16 @@ import numpy as np
 
 from cumsample.toolkit import Array, Floats, Floats32, Indices
 
-from .._parsing.gates import MATRICES, TOLERANCE, Cnot, Fault, Gate, Phase, bloch_matrix
+from .._parsing.gates import MATRICES, TOLERANCE, Cnot, Gate, PauliError, Phase, bloch_matrix
 
 
 @attrs.frozen(eq=False)
 class Errors:
-    """The errors that may strike at each place in a circuit, in order of time.
+    """The errors that may occur at each place in a circuit, in order of time.
 
-    Place p is struck with the chance `chances[p]`. `bounds` has, for each error, its place plus
-    the chances of that place's errors up to it. Error k has the parts listed in `members` from
+    `chances[p]` is the probability of an error at place p. `bounds` has, for each error, its place
+    plus the cumulative probability of that place's errors.
+    Error k has the parts listed in `members` from
     `starts[k]` on. A part applies `axes · σ` just before the gate `gates`, and reverses
     the pieces `later[spans[0]:spans[1]]`. A term's angle is the sum of its pieces'.
     """
@@ -63,8 +64,8 @@ class Errors:
         keys, parts = (shots * len(gates) + self.gates[parts])[::-1], parts[::-1]
         while len(keys):
             # The latest error before each gate stands next to it.
-            struck, first = np.unique(keys, return_index=True)
-            turned[struck] @= (self.axes[parts[first], :, None, None] * MATRICES).sum(axis=1)
+            affected, first = np.unique(keys, return_index=True)
+            turned[affected] @= (self.axes[parts[first], :, None, None] * MATRICES).sum(axis=1)
             keys, parts = np.delete(keys, first), np.delete(parts, first)
         return turned.reshape(len(uniforms), -1, 2, 2), angles
 
@@ -85,7 +86,7 @@ def _ranges(owners: Indices, starts: Indices, stops: Indices) -> tuple[Indices, 
     return np.repeat(owners, sizes), numbers
 
 
-#: For each place, the chance of each error there, and the outcomes that it flips as binary digits.
+#: For each place, the probability of each error, and the outcomes that it flips as a bit mask.
 Flips = list[tuple[Floats, list[int]]]
 
 
@@ -108,7 +109,7 @@ def error_flips(gates: Sequence[Gate], measured: Sequence[int]) -> Flips | None:
                 return None
             for wire in gate.wires if abs(np.sin(2 * gate.angle)) > 0.5 else ():
                 z[wire] ^= turned
-        elif isinstance(gate, Fault):
+        elif isinstance(gate, PauliError):
             masks = [0]
             for wire in gate.wires:
                 by_error = 0, z[wire], z[wire] ^ x[wire], x[wire]

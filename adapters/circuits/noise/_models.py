@@ -43,7 +43,7 @@ class Noise(ABC):
 
 @attrs.frozen
 class ErrorRates(Noise):
-    """The chance of a Pauli error after each gate on one qubit, and on two. An rz has none."""
+    """The probability of a Pauli error after each gate on one qubit, and on two. An rz has none."""
 
     one: float
     two: float
@@ -196,15 +196,15 @@ class AerNoise(Noise):
             if error["type"] != "roerror":
                 self._errors.update({(name, where): error for name in error["operations"]})
                 continue
-            chances = np.array(error["probabilities"], np.float64)
-            if len(chances) > 2:
+            probabilities = np.array(error["probabilities"], np.float64)
+            if len(probabilities) > 2:
                 raise InputError(
                     f"There is a joint readout error of several qubits in {self.origin}. Give each "
                     "qubit its own."
                 )
-            if chances.min() < 0 or not np.allclose(chances.sum(axis=1), 1):
+            if probabilities.min() < 0 or not np.allclose(probabilities.sum(axis=1), 1):
                 raise self._damaged()
-            self._misreadings[where] = float(chances[0, 1]), float(chances[1, 0])
+            self._misreadings[where] = float(probabilities[0, 1]), float(probabilities[1, 0])
 
     def _twirl(self, error: Mapping[str, Any], step: Step) -> Floats:
         if (width := len(step.wires)) > _MAX_QUBITS:
@@ -214,7 +214,7 @@ class AerNoise(Noise):
             )
         rates = np.zeros(4**width)
         try:
-            for chance, instructions in zip(
+            for probability, instructions in zip(
                 error["probabilities"], error["instructions"], strict=True
             ):
                 kraus = np.eye(2**width)[None]
@@ -222,7 +222,7 @@ class AerNoise(Noise):
                     kraus = (_kraus(instruction, width)[:, None] @ kraus).reshape(
                         -1, *kraus.shape[1:]
                     )
-                rates += chance * channels.twirled(kraus)
+                rates += probability * channels.twirled(kraus)
         except _DAMAGE as damage:
             raise self._damaged() from damage
         if rates.min() < 0 or not abs(rates.sum() - 1) < 1e-6:
@@ -282,7 +282,7 @@ def _widened(matrices: Array, qubits: Sequence[int], width: int) -> Array:
 
 _FORMS = (
     "Give a Qiskit backend, a Target, an Aer NoiseModel, the JSON file of one, or two rates: the "
-    "chance of an error after a gate on one qubit, and on two."
+    "probability of an error after a gate on one qubit, and on two."
 )
 
 

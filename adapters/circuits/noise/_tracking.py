@@ -17,9 +17,9 @@ from .._parsing.gates import (
     TO_Z,
     TOLERANCE,
     Cnot,
-    Fault,
     Gate,
     Pauli,
+    PauliError,
     Phase,
     X,
     Y,
@@ -44,10 +44,10 @@ class Moment(NamedTuple):
     pending: Array
 
 
-class Strike(NamedTuple):
+class PlacedError(NamedTuple):
     """An error, the strings that X, Y and Z on each of its wires were, and their qubits' state."""
 
-    fault: Fault
+    error: PauliError
     images: list[list[Pauli]]
     moments: dict[int, Moment]
 
@@ -56,12 +56,12 @@ class Strike(NamedTuple):
 class RecordedSum(PathSum):
     """`pieces` are the rotations that add up to the terms, and `on_spin` lists them by spin.
 
-    `labels` leads from the qubits of `strikes` and `on_spin` to those of the path sum.
+    `labels` leads from the qubits of `placed` and `on_spin` to those of the path sum.
     """
 
     pieces: list[tuple[Term, float]]
     on_spin: dict[Spin, list[int]]
-    strikes: list[Strike]
+    placed: list[PlacedError]
     labels: dict[int, int]
 
 
@@ -72,7 +72,7 @@ class Recorder(PathSumBuilder):
         super().__init__(n_qubits)
         self._pieces: list[tuple[Term, float]] = []
         self._on_spin: dict[Spin, list[int]] = defaultdict(list)
-        self._strikes: list[Strike] = []
+        self._placed: list[PlacedError] = []
 
     def rotate(self, axes: Mapping[int, int], angle: float) -> None:
         # A multiple of π/2 is a Pauli string, whatever its sign.
@@ -93,14 +93,14 @@ class Recorder(PathSumBuilder):
             self._on_spin[spin].append(len(self._pieces))
         self._pieces.append((term, angle))
 
-    def strike(self, fault: Fault, images: list[list[Pauli]]) -> None:
+    def add_error(self, error: PauliError, images: list[list[Pauli]]) -> None:
         """Add an error."""
         moments = {}
         for qubit in {q for x, _, z in images for q in ones(x.x | x.z | z.x | z.z)}:
             place = len(self._chains[qubit]) - 1
             n_pieces = len(self._on_spin.get((qubit, place), ()))
             moments[qubit] = Moment(place, n_pieces, self._pending[qubit])
-        self._strikes.append(Strike(fault, images, moments))
+        self._placed.append(PlacedError(error, images, moments))
 
     def finish(self, measured: Sequence[int]) -> RecordedSum:
         used = (qubit for qubit, chain in enumerate(self._chains) if chain)
@@ -114,7 +114,7 @@ class Recorder(PathSumBuilder):
             terms[term] = terms.get(term, 0.0) + angle
         chains = [[*self._chains[qubit], self._pending[qubit]] for qubit in labels]
         return RecordedSum(
-            chains, terms, len(measured), pieces, dict(self._on_spin), self._strikes, labels
+            chains, terms, len(measured), pieces, dict(self._on_spin), self._placed, labels
         )
 
 
@@ -145,9 +145,9 @@ class _NoisyFrame(Frame):
         self._recorder = Recorder(n_wires)
         super().__init__(n_wires, self._recorder)
 
-    def strike(self, fault: Fault) -> None:
-        images = [[self.image(wire, axis) for axis in (X, Y, Z)] for wire in fault.wires]
-        self._recorder.strike(fault, images)
+    def add_error(self, error: PauliError) -> None:
+        images = [[self.image(wire, axis) for axis in (X, Y, Z)] for wire in error.wires]
+        self._recorder.add_error(error, images)
 
 
 def _outside_blocks(gates: Sequence[Gate]) -> Iterator[Gate]:
@@ -155,33 +155,35 @@ def _outside_blocks(gates: Sequence[Gate]) -> Iterator[Gate]:
 
     Only the run's matrix tells which terms it holds. Depolarising errors move without change.
     """
-    for item in blocks(gates, with_faults=True):
+    for item in blocks(gates, with_errors=True):
         if not isinstance(item, Block):
             yield item
             continue
         end = max(n for n, gate in enumerate(item.gates) if isinstance(gate, Cnot | Phase))
         rest, factors = np.eye(4, dtype=complex), np.ones(16)
         for gate in reversed(item.gates[: end + 1]):
-            if isinstance(gate, Fault):
+            if isinstance(gate, PauliError):
                 factors *= channels.damping(channels.transfer(rest) ** 2 @ _on_both(gate))
             else:
                 rest = rest @ block_matrix([gate])
-        inside: list[Gate] = [gate for gate in item.gates[: end + 1] if not isinstance(gate, Fault)]
+        inside: list[Gate] = [
+            gate for gate in item.gates[: end + 1] if not isinstance(gate, PauliError)
+        ]
         if len(inside) <= end:
-            inside.append(Fault((0, 1), channels.from_damping(factors), (IDENTITY, IDENTITY)))
+            inside.append(PauliError((0, 1), channels.from_damping(factors), (IDENTITY, IDENTITY)))
         yield from moved([*inside, *item.gates[end + 1 :]], item.wires)
 
 
-def _on_both(fault: Fault) -> Floats:
+def _on_both(error: PauliError) -> Floats:
     """The rates of an error in a block, on its wires 0 and 1."""
     rates = np.zeros(16)
-    rates[: len(fault.rates)] = fault.rates
-    return rates.reshape(4, 4).T.ravel() if fault.wires[0] else rates
+    rates[: len(error.rates)] = error.rates
+    return rates.reshape(4, 4).T.ravel() if error.wires[0] else rates
 
 
 # The gate, the span of pieces that are reversed, and the axis.
 _Part = tuple[int, int, int, float, float, float]
-# Chances that add up to 1, each with the numbers of its parts.
+# Probabilities that add up to 1, each with the numbers of its parts.
 _Choices = list[tuple[float, list[int]]]
 _NEGLIGIBLE = 1e-12
 _AXES = np.eye(3)
@@ -191,14 +193,14 @@ def error_table(form: RecordedSum) -> Errors:
     """The errors of a recorded path sum, as arrays."""
     maker = _Parts(form)
     chances, bounds, counts, members = [], [], [], []
-    for place, strike in enumerate(form.strikes):
-        choices = [maker.choices(strike, wire) for wire in range(len(strike.images))]
+    for place, placed in enumerate(form.placed):
+        choices = [maker.choices(placed, wire) for wire in range(len(placed.images))]
         # The last wire is the highest digit, which `product` varies slowest.
-        strings = zip(strike.fault.rates.tolist(), itertools.product(*choices[::-1]), strict=True)
+        strings = zip(placed.error.rates.tolist(), itertools.product(*choices[::-1]), strict=True)
         total = 0.0
         for rate, options in itertools.islice(strings, 1, None):
             for picked in itertools.product(*options) if rate > _NEGLIGIBLE else ():
-                total += rate * math.prod(chance for chance, _ in picked)
+                total += rate * math.prod(probability for probability, _ in picked)
                 parts = [part for _, numbers in picked for part in numbers]
                 bounds.append(place + total)
                 counts.append(len(parts))
@@ -233,37 +235,39 @@ class _Parts:
         }
         self._rotations: dict[bytes, Floats] = {}
 
-    def choices(self, strike: Strike, wire: int) -> list[_Choices]:
+    def choices(self, placed: PlacedError, wire: int) -> list[_Choices]:
         """What I, X, Y and Z on one of an error's wires may come to."""
         found: list[_Choices] = [[(1.0, [])]]
-        for weights in self._rotation(strike.fault.bases[wire]):
-            options = _as_products(weights, strike.images[wire])
+        for weights in self._rotation(placed.error.bases[wire]):
+            options = _as_products(weights, placed.images[wire])
             found.append(
                 [
-                    (chance * share, parts)
-                    for chance, axes in options
-                    for share, parts in self._fitted(strike, axes)
+                    (probability * weight, parts)
+                    for probability, axes in options
+                    for weight, parts in self._fitted(placed, axes)
                 ]
             )
         return found
 
-    def _fitted(self, strike: Strike, axes: dict[int, Floats]) -> _Choices:
-        """One number u decides for every qubit: a half turn is about Z where u < its share of Z."""
+    def _fitted(self, placed: PlacedError, axes: dict[int, Floats]) -> _Choices:
+        """One number u decides for every qubit: a half turn is about Z if u < its Z weight."""
         options = []
         for qubit in sorted(axes.keys() & self._labels.keys()):
-            place, n_pieces, pending = strike.moments[qubit]
+            place, n_pieces, pending = placed.moments[qubit]
             x, y, z = (axes[qubit] @ self._rotation(pending)).tolist()
             gate = self._first_gates[self._labels[qubit]] + place + 1
             start, stop = self._spans.get((qubit, place), (0, 0))
             if start + n_pieces == stop or z * z > 1 - _NEGLIGIBLE:
                 options.append((1.0, self._add((gate, 0, 0, x, y, z)), -1))
                 continue
-            length, share = math.hypot(x, y), z * z if z * z > _NEGLIGIBLE else 0.0
+            length, weight = math.hypot(x, y), z * z if z * z > _NEGLIGIBLE else 0.0
             across = self._add((gate, start + n_pieces, stop, x / length, y / length, 0.0))
-            options.append((share, self._add((gate, 0, 0, 0.0, 0.0, 1.0)) if share else -1, across))
-        cuts = sorted({0.0, 1.0, *(share for share, _, _ in options)})
+            options.append(
+                (weight, self._add((gate, 0, 0, 0.0, 0.0, 1.0)) if weight else -1, across)
+            )
+        cuts = sorted({0.0, 1.0, *(weight for weight, _, _ in options)})
         return [
-            (high - low, [along if low < share else across for share, along, across in options])
+            (high - low, [along if low < weight else across for weight, along, across in options])
             for low, high in itertools.pairwise(cuts)
         ]
 

@@ -15,7 +15,6 @@ from cumsample.toolkit import (
     whole_number,
 )
 
-from .._methods.candidates import EXACT_METHODS
 from .._methods.paths.method import Paths
 from .._source import CircuitSource
 
@@ -72,7 +71,7 @@ class Choices:
             model = max(model.payload.models, key=lambda part: part.n_bits)
         if len(self._known) == _MOST_ANSATZES:
             del self._known[next(iter(self._known))]
-        order = self._asked[1] if model.method in EXACT_METHODS else model.order
+        order = self._asked[1] if METHODS[model.method].is_exact else model.order
         self._known[key] = _Choice(model.method, order, [_Checked.of(point, sampler.model)])
         return sampler
 
@@ -80,7 +79,7 @@ class Choices:
         """The earlier choice; None where it has always passed, and now misses."""
         reason = "it was chosen for this ansatz before." * (self._asked[0] == "auto")
         gaps = [np.abs(point - other.point).max(initial=0) for other in choice.checks]
-        if min(gaps) <= _NEARBY or choice.method in EXACT_METHODS:
+        if min(gaps) <= _NEARBY or METHODS[choice.method].is_exact:
             near = choice.checks[int(np.argmin(gaps))]
             return self._unchecked(source, choice.method, choice.order, reason, near)
         sampler = Sampler(source, choice.method, choice.order, *self._drawing)

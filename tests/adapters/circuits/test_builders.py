@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import rustworkx
-from circuit_cases import qiskit_law
+from circuit_cases import qiskit_distribution
 from hypothesis import given
 from hypothesis import strategies as st
 from qiskit.circuit import ParameterVector
@@ -20,20 +20,22 @@ OPERATOR = SparsePauliOp(["IIZZ", "ZIZZ", "IZII", "ZZII"], [0.5, -1.2, 0.3, 2])
 
 def test_qaoa_equals_qiskits_ansatz():
     ansatz = qaoa_ansatz(OPERATOR, reps=2).assign_parameters([0.5, 0.2, 0.3, 0.7])
-    assert qiskit_law(qaoa_circuit(OPERATOR, [0.3, 0.7], [0.5, 0.2])) == pytest.approx(
-        qiskit_law(ansatz)
+    assert qiskit_distribution(qaoa_circuit(OPERATOR, [0.3, 0.7], [0.5, 0.2])) == pytest.approx(
+        qiskit_distribution(ansatz)
     )
 
 
 def test_iqp_equals_its_definition():
     amplitudes = hadamard(16) @ np.exp(-0.7j * OPERATOR.to_matrix().diagonal()) / 16
-    assert qiskit_law(iqp_circuit(OPERATOR, 0.7)) == pytest.approx(np.abs(amplitudes) ** 2)
+    assert qiskit_distribution(iqp_circuit(OPERATOR, 0.7)) == pytest.approx(np.abs(amplitudes) ** 2)
 
 
 def test_angles_may_be_parameters():
     gammas, betas = ParameterVector("g", 2), ParameterVector("b", 2)
     bound = qaoa_circuit(OPERATOR, gammas, betas).assign_parameters({gammas: [1, 2], betas: [3, 4]})
-    assert qiskit_law(bound) == pytest.approx(qiskit_law(qaoa_circuit(OPERATOR, [1, 2], [3, 4])))
+    assert qiskit_distribution(bound) == pytest.approx(
+        qiskit_distribution(qaoa_circuit(OPERATOR, [1, 2], [3, 4]))
+    )
 
 
 def rustworkx_graph():
@@ -57,8 +59,8 @@ def rustworkx_graph():
     ],
 )
 def test_every_spelling_of_a_problem_gives_one_circuit(problem):
-    expected = qiskit_law(qaoa_circuit({(0, 1): 1, (1, 2): -2}, 0.4, 0.3))
-    assert qiskit_law(qaoa_circuit(problem, 0.4, 0.3)) == pytest.approx(expected)
+    expected = qiskit_distribution(qaoa_circuit({(0, 1): 1, (1, 2): -2}, 0.4, 0.3))
+    assert qiskit_distribution(qaoa_circuit(problem, 0.4, 0.3)) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,8 @@
-"""Parities and numbers of ones that a circuit fixes, against its listed law."""
+"""Parities and numbers of ones that a circuit fixes, against its listed distribution."""
 
 import numpy as np
 import pytest
-from circuit_cases import on_a_line, qiskit_law, ring, w_state, xy_qaoa
+from circuit_cases import on_a_line, qiskit_distribution, ring, w_state, xy_qaoa
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
@@ -44,7 +44,7 @@ def test_every_parity_of_a_clifford_circuit_is_found(seed):
     circuit.compose(random_clifford(3, seed=seed).to_circuit(), range(3), inplace=True)
     circuit.cx([0, 1, 2, 4], [3, 4, 5, 5])
     circuit.x(seed % 6)
-    fixed = np.abs(walsh_hadamard(qiskit_law(circuit))) > 1 - 1e-9
+    fixed = np.abs(walsh_hadamard(qiskit_distribution(circuit))) > 1 - 1e-9
     assert 2 ** len(checked_rules(circuit)) == fixed.sum()
 
 

@@ -4,7 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
-from circuit_cases import complete, law_of, on_a_line, qiskit_law, random_terms, ring
+from circuit_cases import (
+    complete,
+    distribution_of,
+    on_a_line,
+    qiskit_distribution,
+    random_terms,
+    ring,
+)
 from qiskit import QuantumCircuit
 from qiskit.circuit.random import random_circuit
 
@@ -30,7 +37,10 @@ def warm_start(terms):
 
 
 def assert_equals_qiskit(circuit, engine):
-    source, truth = CircuitSource(circuit, engine=engine), TabulatedSource(qiskit_law(circuit))
+    source, truth = (
+        CircuitSource(circuit, engine=engine),
+        TabulatedSource(qiskit_distribution(circuit)),
+    )
     for size in (1, 2, 3):
         subsets = all_subsets(source.n_bits, size)[::4]
         assert source.moments(subsets) == pytest.approx(truth.moments(subsets), abs=1e-9)
@@ -84,7 +94,7 @@ def test_monte_carlo_is_within_its_stated_error(build):
     estimates = np.array([source.moments(subsets), from_marginals])
 
     def errors(angle):
-        truth = TabulatedSource(qiskit_law(build(terms, angle)))
+        truth = TabulatedSource(qiskit_distribution(build(terms, angle)))
         return np.abs(estimates - truth.moments(subsets))
 
     assert source.standard_error == pytest.approx(1 / 90)
@@ -97,7 +107,7 @@ def test_monte_carlo_is_within_its_stated_error(build):
 def test_monte_carlo_allows_any_gates_around_the_layer():
     circuit = warm_start(random_terms(7, MIXED, seed=1))
     source, subsets = CircuitSource(circuit, engine="monte-carlo"), all_subsets(7, 3)
-    expected = TabulatedSource(qiskit_law(circuit)).moments(subsets)
+    expected = TabulatedSource(qiskit_distribution(circuit)).moments(subsets)
     assert source.moments(subsets) == pytest.approx(expected, abs=3 * source.standard_error)
     assert np.abs(expected).max() > 10 * source.standard_error
 
@@ -164,4 +174,4 @@ def test_a_state_vector_that_does_not_fit_is_refused(monkeypatch):
     source = CircuitSource(qaoa_circuit(complete(23, 1), [0.3, 0.5], [0.4, 0.2]))
     monkeypatch.setenv("CUMSAMPLE_MEMORY_GB", "0.1")
     with pytest.raises(cumsample.LimitError, match="memory"):
-        law_of(source)
+        distribution_of(source)

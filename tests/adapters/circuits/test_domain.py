@@ -6,7 +6,7 @@ import json
 
 import numpy as np
 import pytest
-from circuit_cases import complete, qiskit_law, ring
+from circuit_cases import complete, qiskit_distribution, ring
 from qiskit import QuantumCircuit
 
 import cumsample
@@ -88,17 +88,22 @@ def test_a_real_correlator_at_depth_two_equals_qiskits_on_its_light_cone(qubit):
         np.array([step.params[0] / 2 for step in on_first if step.name == name])
         for name in ("rz", "rx")
     )
-    zero, one = qiskit_law(qaoa_circuit(local, -minus_gammas, betas)).reshape(-1, 2).sum(axis=0)
+    zero, one = (
+        qiskit_distribution(qaoa_circuit(local, -minus_gammas, betas)).reshape(-1, 2).sum(axis=0)
+    )
     source = CircuitSource(circuit, engine="tensor-network")
     assert source.moments([[qubit]])[0] == pytest.approx(zero - one, abs=1e-9)
 
 
 def test_windows_beat_a_cut_at_low_order_on_a_sparse_circuit():
     circuit = qaoa_circuit(ring(12) + ring(12, (6,))[:6], [0.25, 0.4], [-0.5, -0.25])
-    source, law = CircuitSource(circuit), qiskit_law(circuit)
+    source, distribution = CircuitSource(circuit), qiskit_distribution(circuit)
 
     def distance(*choice):
-        return np.abs(np.exp(sampler(source, *choice).log_prob(all_patterns(12))) - law).sum() / 2
+        return (
+            np.abs(np.exp(sampler(source, *choice).log_prob(all_patterns(12))) - distribution).sum()
+            / 2
+        )
 
     assert distance("auto") < 1e-9
     assert distance("window", 12) < 1e-9
@@ -113,7 +118,9 @@ def test_table_methods_draw_in_their_own_order_but_keep_the_columns():
     circuit = qaoa_circuit(terms | dict(enumerate(generator.normal(size=8))), 0.3, 0.4)
     drawn = sampler(CircuitSource(circuit), "double-elision", 4)
     assert drawn.model.draw_order.tolist() != list(range(8))
-    assert np.exp(drawn.log_prob(all_patterns(8))) == pytest.approx(qiskit_law(circuit), abs=2e-4)
+    assert np.exp(drawn.log_prob(all_patterns(8))) == pytest.approx(
+        qiskit_distribution(circuit), abs=2e-4
+    )
 
 
 def test_a_wide_ghz_state_gives_only_its_two_patterns():

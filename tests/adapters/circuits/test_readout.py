@@ -2,7 +2,7 @@ import functools
 
 import numpy as np
 import pytest
-from circuit_cases import law_of, random_terms
+from circuit_cases import distribution_of, random_terms
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import DensityMatrix, Kraus, Pauli
 
@@ -22,10 +22,10 @@ def test_noise_equals_the_channels_on_a_density_matrix(engine):
         weights = zip([1 - 3 * rate / 4, *[rate / 4] * 3], "IXYZ", strict=True)
         state = state.evolve(Kraus([w**0.5 * Pauli(p).to_matrix() for w, p in weights]), [qubit])
     confusion = [[[1 - up, down], [up, 1 - down]] for up, down in reversed(errors)]
-    law = functools.reduce(np.kron, confusion) @ state.probabilities()
+    distribution = functools.reduce(np.kron, confusion) @ state.probabilities()
     source = CircuitSource(CIRCUIT, readout_error=errors, depolarizing=depolarizing, engine=engine)
-    assert law_of(source) == pytest.approx(law, abs=1e-12)
-    ours, truth = (cumulants(one, 4).arrays for one in (source, TabulatedSource(law)))
+    assert distribution_of(source) == pytest.approx(distribution, abs=1e-12)
+    ours, truth = (cumulants(one, 4).arrays for one in (source, TabulatedSource(distribution)))
     assert np.concatenate(ours) == pytest.approx(np.concatenate(truth), abs=1e-12)
 
 
@@ -40,9 +40,9 @@ def test_copies_of_a_qubit_share_its_depolarising_but_not_their_readout_errors()
     circuit = QuantumCircuit(1, 3)
     circuit.measure([0, 0], [0, 2])
     source = CircuitSource(circuit, readout_error=0.1, depolarizing=0.5)
-    for law in (source, TabulatedSource(law_of(source))):
-        assert law.moments([[0], [1], [2]]) == pytest.approx([0.4, 1, 0.4])
-        assert law.moments([[0, 2]]) == pytest.approx([0.64])
+    for distribution in (source, TabulatedSource(distribution_of(source))):
+        assert distribution.moments([[0], [1], [2]]) == pytest.approx([0.4, 1, 0.4])
+        assert distribution.moments([[0, 2]]) == pytest.approx([0.64])
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 On short loops, nearly all that belief propagation gets wrong is the strength of the correlations,
 by a few per cent. So where the terms' exact means are cheap, one number is fitted to their
-weighted sum: how much sharper each outcome's chance should be.
+weighted sum: how much sharper each outcome's probability should be.
 """
 
 from collections.abc import Callable
@@ -28,10 +28,10 @@ _SEED = 0x5A7B5
 _EXACT_SECONDS, _PILOT_SECONDS = 1.0, 1.2
 _FEWEST_SHOTS, _MOST_SHOTS = 1 << 10, 1 << 17
 _SECONDS_PER_TERM = 2e-9
-# A miss is left alone if it is this small a share, or within this many standard errors.
+# A bias is left alone if it is this small a fraction, or within this many standard errors.
 _CLOSE, _NOISE = 1e-3, 2.0
 _PROBE = 0.3
-# Beyond these, a chance would no longer rise with the squared amplitude.
+# Beyond these, a probability would no longer rise with the squared amplitude.
 _LEAST, _MOST = -1.0, 1.0
 
 
@@ -60,7 +60,7 @@ def sharpening(source: CircuitSource, model: PathsModel) -> float:
 
 def _known_energy(source: CircuitSource) -> tuple[Ising, float] | None:
     """A sum of terms on the measured qubits, and its mean: QAOA's own, or weighted by the means."""
-    form, law = source.form, source.noise or source.correlators
+    form, distribution = source.form, source.noise or source.correlators
     is_qaoa = family(form) == "QAOA"
     sets = {tuple(sorted(qubit for qubit, _ in term)) for term in form.terms}
     terms = hamiltonian(form) if is_qaoa else dict.fromkeys(sorted(sets), 1.0)
@@ -69,16 +69,18 @@ def _known_energy(source: CircuitSource) -> tuple[Ising, float] | None:
         return None
     try:
         for rows, _ in () if is_qaoa else list(by_size(terms)):
-            terms.update(zip(map(tuple, rows.tolist()), law.moments(rows).tolist(), strict=True))
-        return terms, exact_mean(terms, law.moments)
+            terms.update(
+                zip(map(tuple, rows.tolist()), distribution.moments(rows).tolist(), strict=True)
+            )
+        return terms, exact_mean(terms, distribution.moments)
     except InputError:
         return None
 
 
 def _is_cheap(source: CircuitSource, terms: Ising) -> bool:
-    law = source.noise or source.correlators
+    distribution = source.noise or source.correlators
     if source.noise is None:
-        # The check computes the whole law in any case.
+        # The check computes the whole distribution in any case.
         if source.correlators.whole_seconds <= FEW_SECONDS:
             return True
         plan = source.correlators.widest_plan
@@ -86,7 +88,7 @@ def _is_cheap(source: CircuitSource, terms: Ising) -> bool:
             return False
     try:
         groups = [(rows[:: len(rows) // 2 + 1].tolist(), len(rows)) for rows, _ in by_size(terms)]
-        seconds = sum(law.seconds(*group) for group in groups)
+        seconds = sum(distribution.seconds(*group) for group in groups)
     except InputError:
         return False
     return bool(seconds <= _EXACT_SECONDS and not source.standard_error)

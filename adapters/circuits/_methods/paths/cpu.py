@@ -344,9 +344,11 @@ def _draw(
     c, d = weight(weights, 4 * gate + 2, shared), weight(weights, 4 * gate + 3, shared)
     zero = squared(mixed(a, low, b, high))
     total = zero + squared(mixed(c, low, d, high))
-    chance = zero / total
-    chance += is_rough * work.sharpening * chance * (1.0 - chance) * (2.0 * chance - 1.0)
-    value = where_less(load(uniforms, gate * LANES), chance, 0.0, 1.0)
+    probability = zero / total
+    probability += (
+        is_rough * work.sharpening * probability * (1.0 - probability) * (2.0 * probability - 1.0)
+    )
+    value = where_less(load(uniforms, gate * LANES), probability, 0.0, 1.0)
     store(memory, state, value)
     store(memory, 0, where_less(0.0, total, load(memory, 0), 1.0))
     low = plus(scaled(a, 1.0 - value), scaled(c, value))

@@ -1,4 +1,4 @@
-"""From a circuit to a model."""
+"""The `paths` method: its limits, its candidates for `auto`, and its model of a circuit."""
 
 import functools
 import weakref
@@ -87,7 +87,11 @@ _MAX_STEPS = 20_000_000
 
 
 class Paths(Method):
-    """Draws each one-qubit gate's outcome in turn. Its order is the radius of renewed messages."""
+    """Gate-by-gate sampling (Bravyi, Gosset and Liu, Phys. Rev. Lett. 128, 220503, 2022).
+
+    After each one-qubit gate, that qubit's bit is drawn again from the squared amplitudes, which
+    belief propagation gives. Messages are updated within `radius` factors of the qubit.
+    """
 
     name, orders, default_order = "paths", range(1, MAX_QUBITS + 1), 1
     has_log_prob = False
@@ -166,7 +170,7 @@ def _past_limits(design: Design, radius: int) -> str | None:
         cure = "order 1" if radius > 1 else "fewer terms or layers"
         time = format_seconds(_seconds(design, radius))
         return (
-            f"paths at order {radius} would renew {steps:,} messages a shot, in about {time}, and "
+            f"paths at order {radius} would update {steps:,} messages a shot, in about {time}, and "
             f"the limit is {_MAX_STEPS:,}. Use {cure}."
         )
     return None

@@ -150,7 +150,7 @@ class PathsModel(Storable):
     `digits` is the length of each node's path. Edge e ends at `targets[e]`, whose table of slots
     starts at `slot_starts[e]`. The matrices of link l stand at `matrices[layer_starts[l]:]` among
     the weights. A shot's uniforms go to the gates, the errors, and then the readout. On loops, an
-    outcome's chance p becomes p + sharpening · p (1 − p)(2p − 1): see `calibrate`.
+    outcome's probability p becomes p + sharpening · p (1 − p)(2p − 1): see `calibrate`.
     """
 
     kind = "paths"

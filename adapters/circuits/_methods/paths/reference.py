@@ -74,9 +74,15 @@ class _Shots:
         before = np.stack([half.sum(axis=1) for half in np.array_split(belief, 2, axis=1)], axis=1)
         zero, one = np.abs(np.einsum("sab,sb->as", matrix, before)) ** 2
         self.lost |= ~(zero + one > 0)
-        chance = zero / (zero + one)
-        chance += is_rough * self._model.sharpening * chance * (1 - chance) * (2 * chance - 1)
-        self.values[:, qubit] = ~(self._uniforms[:, gate] < chance)
+        probability = zero / (zero + one)
+        probability += (
+            is_rough
+            * self._model.sharpening
+            * probability
+            * (1 - probability)
+            * (2 * probability - 1)
+        )
+        self.values[:, qubit] = ~(self._uniforms[:, gate] < probability)
         row = matrix[np.arange(len(matrix)), self.values[:, qubit]]
         self._tails[qubit] = row[:, : belief.shape[1]]
 

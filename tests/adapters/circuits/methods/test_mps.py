@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from circuit_cases import complete, law_of, qiskit_law, random_terms, w_state
+from circuit_cases import complete, distribution_of, qiskit_distribution, random_terms, w_state
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 
@@ -21,22 +21,22 @@ def untidy():
     return circuit
 
 
-def test_the_engine_gives_qiskits_law():
+def test_the_engine_gives_qiskits_distribution():
     source, plain = CircuitSource(untidy(), engine="mps"), CircuitSource(untidy())
-    assert law_of(source) == pytest.approx(qiskit_law(untidy()), abs=1e-8)
+    assert distribution_of(source) == pytest.approx(qiskit_distribution(untidy()), abs=1e-8)
     assert source.marginal([6, 1, 4]) == pytest.approx(plain.marginal([6, 1, 4]), abs=1e-8)
     triples = all_subsets(8, 3)
     assert source.cumulants(triples) == pytest.approx(plain.cumulants(triples), abs=1e-8)
 
 
 @pytest.mark.parametrize("noise", [{}, {"readout_error": [[0.02, 0.2]], "depolarizing": 0.1}])
-def test_shots_and_log_prob_follow_the_law(noise):
+def test_shots_and_log_prob_follow_the_distribution(noise):
     source = CircuitSource(untidy(), **noise)
-    sampler, law = Sampler(source, "mps"), law_of(source)
-    assert np.exp(sampler.log_prob(all_patterns(8))) == pytest.approx(law, abs=1e-8)
+    sampler, distribution = Sampler(source, "mps"), distribution_of(source)
+    assert np.exp(sampler.log_prob(all_patterns(8))) == pytest.approx(distribution, abs=1e-8)
     bits = sampler.sample(20_000, seed=1).bits
-    assert frequency_p_value(bits, law) > 1e-3
-    assert frequency_p_value(bits[:, [1, 0, *range(2, 8)]], law) < 1e-9
+    assert frequency_p_value(bits, distribution) > 1e-3
+    assert frequency_p_value(bits[:, [1, 0, *range(2, 8)]], distribution) < 1e-9
 
 
 @pytest.mark.parametrize("n_qubits", [27, 80])

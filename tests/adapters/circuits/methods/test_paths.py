@@ -4,7 +4,7 @@ import attrs
 import networkx as nx
 import numpy as np
 import pytest
-from circuit_cases import complete, qiskit_law, ring
+from circuit_cases import complete, qiskit_distribution, ring
 from qiskit import QuantumCircuit
 from scipy.stats import chisquare
 
@@ -18,8 +18,6 @@ from cumsample.errors import InputError, LimitError
 from cumsample.method import METHODS
 from support import data_file
 
-pytestmark = pytest.mark.filterwarnings("ignore::cumsample.AccuracyWarning")
-
 
 def model_of(source, radius=1):
     return METHODS["paths"].prepare(source, radius)
@@ -29,12 +27,14 @@ def shots(model, count, backend="numba"):
     return cumsample.Sampler(model, backend=backend).sample(count, seed=1).bits
 
 
-def p_value(bits, law):
-    counts = np.bincount(bits @ (1 << np.arange(bits.shape[1])), minlength=len(law))
-    possible = law > 1e-12
+def p_value(bits, distribution):
+    counts = np.bincount(bits @ (1 << np.arange(bits.shape[1])), minlength=len(distribution))
+    possible = distribution > 1e-12
     if counts[~possible].any():
         return 0.0
-    return chisquare(counts[possible], law[possible] / law[possible].sum() * len(bits)).pvalue
+    return chisquare(
+        counts[possible], distribution[possible] / distribution[possible].sum() * len(bits)
+    ).pvalue
 
 
 def layered(sets, depth, seed=0):
@@ -86,7 +86,7 @@ TREES = {
 def test_trees_are_exact_on_both_backends(name):
     model = model_of(CircuitSource(TREES[name]))
     bits = shots(model, 100_000)
-    assert model.details["exact"] and p_value(bits, qiskit_law(TREES[name])) > 1e-3
+    assert model.details["exact"] and p_value(bits, qiskit_distribution(TREES[name])) > 1e-3
     assert (shots(model, 200, "numpy") != bits[:200]).any(axis=1).sum() <= 1
 
 
@@ -95,7 +95,7 @@ def test_loops_are_not_exact_and_the_backends_still_agree():
     model = model_of(CircuitSource(circuit), 2)
     model = attrs.evolve(model, payload=attrs.evolve(model.payload, sharpening=0.5))
     bits = shots(model, 20_000)
-    assert not model.details["exact"] and p_value(bits, qiskit_law(circuit)) < 1e-9
+    assert not model.details["exact"] and p_value(bits, qiskit_distribution(circuit)) < 1e-9
     assert (shots(model, 200, "numpy") != bits[:200]).any(axis=1).sum() <= 4
 
 
@@ -105,7 +105,7 @@ def test_readout_errors_and_depolarizing_are_applied():
     source = CircuitSource(circuit, readout_error=[[0.03, 0.2]], depolarizing=[0.1, 0, 0.3, 0])
     bits = shots(model_of(source), 50_000)
     assert p_value(bits, source.marginal(range(5))) > 1e-3
-    assert p_value(bits, qiskit_law(circuit)) < 1e-9
+    assert p_value(bits, qiskit_distribution(circuit)) < 1e-9
 
 
 def test_a_long_tree_takes_a_few_steps_a_qubit():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from circuit_cases import law_of, on_a_line, qiskit_law, ring
+from circuit_cases import distribution_of, on_a_line, qiskit_distribution, ring
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import random_clifford
 from qiskit_aer import AerSimulator
@@ -22,16 +22,20 @@ def untidy(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_law_is_qiskits(seed):
+def test_the_distribution_is_qiskits(seed):
     sampler = Sampler(CircuitSource(on_a_line(untidy(seed), "ecr")), "stabiliser")
-    assert np.exp(sampler.log_prob(all_patterns(7))) == pytest.approx(qiskit_law(untidy(seed)))
+    assert np.exp(sampler.log_prob(all_patterns(7))) == pytest.approx(
+        qiskit_distribution(untidy(seed))
+    )
 
 
-def test_noisy_shots_follow_the_law():
+def test_noisy_shots_follow_the_distribution():
     source = CircuitSource(untidy(0), readout_error=[[0.02, 0.2]], depolarizing=0.1)
     bits = Sampler(source, "stabiliser").sample(20_000, seed=1).bits
-    assert frequency_p_value(bits, law_of(source)) > 1e-3
-    assert frequency_p_value(bits, law_of(CircuitSource(untidy(0), readout_error=0.1))) < 1e-9
+    assert frequency_p_value(bits, distribution_of(source)) > 1e-3
+    assert (
+        frequency_p_value(bits, distribution_of(CircuitSource(untidy(0), readout_error=0.1))) < 1e-9
+    )
 
 
 @pytest.mark.parametrize("gate", ["cz", "ecr"])
@@ -42,11 +46,18 @@ def test_errors_between_gates_flip_what_they_do_in_aer(gate):
     model.add_all_qubit_quantum_error(pauli_error([("I", 0.995), ("Z", 0.005)]), "sx")
     simulator = AerSimulator(method="density_matrix", noise_model=model)
     counts = simulator.run(circuit, shots=300_000, seed_simulator=1).result().get_counts()
-    law = np.bincount([int(key, 2) for key in counts], list(counts.values()), 128) / 300_000
+    distribution = (
+        np.bincount([int(key, 2) for key in counts], list(counts.values()), 128) / 300_000
+    )
 
     def distance(noise):
         bits = Sampler(CircuitSource(circuit, noise=noise), "stabiliser").sample(100_000, 1).bits
-        return np.abs(np.bincount(bits @ (1 << np.arange(7)), minlength=128) / 1e5 - law).sum() / 2
+        return (
+            np.abs(
+                np.bincount(bits @ (1 << np.arange(7)), minlength=128) / 1e5 - distribution
+            ).sum()
+            / 2
+        )
 
     assert distance(model) < 0.012 < 0.05 < distance(None)
 

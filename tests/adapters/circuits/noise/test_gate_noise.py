@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from circuit_cases import complete, on_a_line, qiskit_law, ring
+from circuit_cases import complete, on_a_line, qiskit_distribution, ring
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import RXGate, XGate
 from qiskit.providers.fake_provider import GenericBackendV2
@@ -42,7 +42,7 @@ def lopsided(scale):
     )
 
 
-def aer_law(circuit, model):
+def aer_distribution(circuit, model):
     """By Aer's density matrix, without readout errors."""
     gates, read = QuantumCircuit(circuit.qubits), {}
     for step in circuit.data:
@@ -55,10 +55,13 @@ def aer_law(circuit, model):
     return simulator.run(gates).result().data()["probabilities"]
 
 
-def p_values(source, *laws):
+def p_values(source, *distributions):
     bits = cumsample.Sampler(METHODS["paths"].prepare(source, 1)).sample(30_000, seed=1).bits
-    counts = np.bincount(bits @ (1 << np.arange(source.n_bits)), minlength=len(laws[0]))
-    return [chisquare(counts, law / law.sum() * len(bits)).pvalue for law in laws]
+    counts = np.bincount(bits @ (1 << np.arange(source.n_bits)), minlength=len(distributions[0]))
+    return [
+        chisquare(counts, distribution / distribution.sum() * len(bits)).pvalue
+        for distribution in distributions
+    ]
 
 
 def qaoa(terms):
@@ -77,9 +80,12 @@ def qaoa(terms):
     ids=["tree", "cubic", "cx", "ecr", "merged"],
 )
 def test_errors_act_where_they_occur(circuit, scale):
-    source, truth = CircuitSource(circuit, noise=lopsided(scale)), aer_law(circuit, lopsided(scale))
+    source, truth = (
+        CircuitSource(circuit, noise=lopsided(scale)),
+        aer_distribution(circuit, lopsided(scale)),
+    )
     assert source.marginal(range(5)) == pytest.approx(truth, abs=1e-12)
-    right, milder = p_values(source, truth, aer_law(circuit, lopsided(0.7 * scale)))
+    right, milder = p_values(source, truth, aer_distribution(circuit, lopsided(0.7 * scale)))
     assert right > 1e-3 and milder < 1e-6
 
 
@@ -101,7 +107,7 @@ def test_moments_of_a_wide_circuit_are_those_of_a_small_one_with_the_same_cones(
     )
 
 
-def test_a_law_out_of_reach_is_refused_and_its_shots_are_not():
+def test_a_distribution_out_of_reach_is_refused_and_its_shots_are_not():
     source = CircuitSource(qaoa(complete(16, 0.25)), noise=(0.001, 0.01))
     with pytest.raises(LimitError, match=r"out of reach.*paths"):
         source.moments([[0, 1]])
@@ -119,8 +125,8 @@ def test_a_backend_its_target_and_its_saved_model_agree(backend, tmp_path):
     (tmp_path / "noise.json").write_text(json.dumps(model.to_dict(serializable=True)), "utf-8-sig")
     forms = (backend, backend.target, model, tmp_path / "noise.json")
     first, *others = (CircuitSource(circuit, noise=form).marginal(range(5)) for form in forms)
-    assert all(law == pytest.approx(first, abs=1e-9) for law in others)
-    assert abs(first - qiskit_law(circuit)).sum() > 0.05
+    assert all(distribution == pytest.approx(first, abs=1e-9) for distribution in others)
+    assert abs(first - qiskit_distribution(circuit)).sum() > 0.05
     assert "twirled" in CircuitSource(circuit, noise=backend).noise.description
 
 

@@ -3,7 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
-from circuit_cases import law_of, qiskit_law, random_terms, ring
+from circuit_cases import distribution_of, qiskit_distribution, random_terms, ring
 from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import Operator, random_unitary
 from qiskit.transpiler import CouplingMap
@@ -36,7 +36,7 @@ def test_layers_survive_synthesis(degrees, level, basis):
     circuit = qaoa_circuit(random_terms(6, degrees, seed=1), [0.25, 0.4], [-0.55, -0.3])
     source = CircuitSource(with_rzz(circuit, CouplingMap.from_line(6), level, basis))
     assert source.structure.startswith("QAOA at p = 2 on 6 qubits")
-    assert law_of(source) == pytest.approx(qiskit_law(circuit), abs=1e-6)
+    assert distribution_of(source) == pytest.approx(qiskit_distribution(circuit), abs=1e-6)
 
 
 @pytest.mark.parametrize("swap", [False, True])
@@ -60,12 +60,14 @@ def test_a_mixer_merged_with_the_terms_on_both_sides_is_found(edges, swap):
     circuit.rx(-0.6, range(4))
     source = CircuitSource(circuit)
     assert source.structure == f"QAOA at p = 2 on 4 qubits, {2 * len(edges)} terms of degree ≤ 2"
-    assert law_of(source) == pytest.approx(qiskit_law(circuit), abs=1e-6)
+    assert distribution_of(source) == pytest.approx(qiskit_distribution(circuit), abs=1e-6)
 
 
-def test_blocks_that_hold_no_terms_keep_their_law():
+def test_blocks_that_hold_no_terms_keep_their_distribution():
     circuit = QuantumCircuit(4)
     for seed, pair in enumerate([(0, 1), (2, 1), (2, 3), (3, 0), (1, 0)]):
         circuit.unitary(random_unitary(4, seed=seed), pair)
         circuit.swap(pair[0], (pair[0] + 2) % 4)
-    assert np.abs(law_of(CircuitSource(circuit)) - qiskit_law(circuit)).max() < 1e-9
+    assert (
+        np.abs(distribution_of(CircuitSource(circuit)) - qiskit_distribution(circuit)).max() < 1e-9
+    )

@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 import pytest
-from circuit_cases import law_of, qiskit_law, random_terms
+from circuit_cases import distribution_of, qiskit_distribution, random_terms
 from hypothesis import given
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit, qasm2, qasm3, qpy
@@ -57,14 +57,14 @@ def saved(tmp_path_factory):
     ],
     ids=range(9),
 )
-def test_every_format_gives_the_same_law(saved, content):
+def test_every_format_gives_the_same_distribution(saved, content):
     source = CircuitSource(read_circuit(saved(content)))
-    assert law_of(source) == pytest.approx(qiskit_law(CIRCUIT), abs=1e-12)
+    assert distribution_of(source) == pytest.approx(qiskit_distribution(CIRCUIT), abs=1e-12)
 
 
 def test_a_files_own_gate_wins_over_qiskits_of_that_name(saved):
     text = b'OPENQASM 2.0; include "qelib1.inc"; gate sx a { x a; } qreg q[1]; sx q[0];'
-    assert law_of(CircuitSource(read_circuit(saved(text)))) == pytest.approx([0, 1])
+    assert distribution_of(CircuitSource(read_circuit(saved(text)))) == pytest.approx([0, 1])
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_a_vast_register_is_refused_before_it_is_made(saved, version):
 
 @pytest.mark.parametrize("kind", FILES)
 @given(place=st.floats(0, 1), cut=st.integers(0, 9), junk=st.binary(max_size=3))
-def test_a_damaged_file_gives_a_law_or_a_clear_error(saved, kind, place, cut, junk):
+def test_a_damaged_file_gives_a_distribution_or_a_clear_error(saved, kind, place, cut, junk):
     at = int(place * len(FILES[kind]))
     try:
         source = CircuitSource(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from circuit_cases import law_of, on_a_line, qiskit_law, random_terms, ring
+from circuit_cases import distribution_of, on_a_line, qiskit_distribution, random_terms, ring
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
@@ -16,7 +16,7 @@ from cumsample.testing import TabulatedSource
 
 def checked(circuit):
     source = CircuitSource(circuit)
-    assert law_of(source) == pytest.approx(qiskit_law(circuit), abs=1e-9)
+    assert distribution_of(source) == pytest.approx(qiskit_distribution(circuit), abs=1e-9)
     return source
 
 
@@ -66,7 +66,9 @@ def test_a_gate_is_known_by_what_it_does_and_not_by_its_name():
         inner.rxx(0.4, 0, 1)
         inner.ry(0.3, 1)
         circuit.append(inner.to_gate(), [len(name) % 2, 2])
-    assert law_of(CircuitSource(circuit)) == pytest.approx(qiskit_law(circuit.decompose()))
+    assert distribution_of(CircuitSource(circuit)) == pytest.approx(
+        qiskit_distribution(circuit.decompose())
+    )
 
 
 @pytest.mark.parametrize(
@@ -103,7 +105,7 @@ def test_leading_resets_delays_and_barriers_do_nothing():
     circuit.measure(0, 0)
     circuit.barrier()
     circuit.measure([1, 2], [1, 2])
-    assert law_of(CircuitSource(circuit)) == pytest.approx([0.36, 0, 0, 0, 0, 0.64, 0, 0])
+    assert distribution_of(CircuitSource(circuit)) == pytest.approx([0.36, 0, 0, 0, 0, 0.64, 0, 0])
 
 
 def test_measurements_may_be_permuted_partial_repeated_and_spread_over_registers():
@@ -113,7 +115,7 @@ def test_measurements_may_be_permuted_partial_repeated_and_spread_over_registers
     circuit.measure([1, 3, 0, 3, 5, 2], [0, 5, 1, 2, 3, 0])
     table, truth = (
         cumulants(checked(circuit), 4),
-        cumulants(TabulatedSource(qiskit_law(circuit)), 4),
+        cumulants(TabulatedSource(qiskit_distribution(circuit)), 4),
     )
     assert np.concatenate(table.arrays) == pytest.approx(np.concatenate(truth.arrays), abs=1e-9)
 
@@ -133,7 +135,7 @@ def test_a_box_is_read_through():
         with boxed.box():
             boxed.cx(2, 0)
             boxed.measure([0, 2], [1, 2])
-    assert law_of(CircuitSource(boxed)) == pytest.approx(qiskit_law(plain))
+    assert distribution_of(CircuitSource(boxed)) == pytest.approx(qiskit_distribution(plain))
 
 
 @pytest.mark.parametrize("wrap", [lambda g: g, lambda g: g.control(1, annotated=True)])
@@ -210,7 +212,7 @@ PAIR_GATES = {"cx": 0, "cz": 0, "swap": 0, "ecr": 0, "iswap": 0, "rzz": 1, "cp":
 
 @settings(max_examples=200)
 @given(st.data())
-def test_any_mix_of_clifford_and_other_gates_gives_qiskits_law(data):
+def test_any_mix_of_clifford_and_other_gates_gives_qiskits_distribution(data):
     circuit = QuantumCircuit(4)
     for name in data.draw(
         st.lists(st.sampled_from([*GATES, *PAIR_GATES]), min_size=8, max_size=30)
@@ -218,7 +220,7 @@ def test_any_mix_of_clifford_and_other_gates_gives_qiskits_law(data):
         angles = [data.draw(ANGLES) for _ in range((GATES | PAIR_GATES)[name])]
         qubits = data.draw(st.permutations(range(4)))[: 1 + (name in PAIR_GATES)]
         getattr(circuit, name)(*angles, *qubits)
-    source, truth = checked(circuit), TabulatedSource(qiskit_law(circuit))
+    source, truth = checked(circuit), TabulatedSource(qiskit_distribution(circuit))
     assert source.cumulants([[0, 3]]) == pytest.approx(truth.cumulants([[0, 3]]), abs=1e-9)
 
 
@@ -226,10 +228,10 @@ JUNK = st.recursive(st.none() | st.floats() | st.integers(-1, 3) | st.text(max_s
 
 
 @given(st.sampled_from(["readout_error", "depolarizing", "engine", "draws"]), JUNK)
-def test_any_option_gives_a_law_or_a_clear_error(name, value):
+def test_any_option_gives_a_distribution_or_a_clear_error(name, value):
     try:
         source = CircuitSource(iqp_circuit(ring(3)), **{name: value})
     except CumsampleError as error:
         assert name in str(error)
     else:
-        assert law_of(source).sum() == pytest.approx(1)
+        assert distribution_of(source).sum() == pytest.approx(1)

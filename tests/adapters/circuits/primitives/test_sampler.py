@@ -3,7 +3,7 @@ import pickle
 
 import numpy as np
 import pytest
-from circuit_cases import qiskit_law, ring
+from circuit_cases import qiskit_distribution, ring
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
 from qiskit.primitives import BaseSamplerV2, StatevectorSampler
@@ -40,8 +40,10 @@ def test_a_sweep_follows_each_set_of_parameters():
     assert (sweep.shape, sweep.num_shots, result[1].data.meas.num_shots) == ((2, 2), 4000, 1024)
 
     def p_value(drawn, bound):
-        law = qiskit_law(circuit.assign_parameters(values[bound]))
-        return frequency_p_value(sweep[drawn].to_bool_array(order="little").astype(np.uint8), law)
+        distribution = qiskit_distribution(circuit.assign_parameters(values[bound]))
+        return frequency_p_value(
+            sweep[drawn].to_bool_array(order="little").astype(np.uint8), distribution
+        )
 
     assert min(p_value(place, place) for place in np.ndindex(2, 2)) > 1e-3
     assert p_value((0, 0), (0, 1)) < 1e-9
