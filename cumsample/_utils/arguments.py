@@ -33,8 +33,18 @@ def one_of(value: object, name: str, choices: Collection[str]) -> str:
     raise InputError(f"Unknown {name} {value!r}: choose from {', '.join(choices)}.{hint}")
 
 
+def has_masked(values: object) -> bool:
+    """Whether an array, or a list of rows, has masked entries. `np.asarray` would drop the mask."""
+    parts = values if isinstance(values, list | tuple) else [values]
+    masked = (part for part in parts if isinstance(part, np.ndarray) and hasattr(part, "mask"))
+    # The mask of an array of records has a byte for each field.
+    return any(np.ma.getmaskarray(part).flatten().view(np.bool_).any() for part in masked)
+
+
 def number_array(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Array:
     """`values` as an array of finite numbers, in their own dtype."""
+    if has_masked(values):
+        raise InputError(f"{name} has missing values (masked entries). Remove or fill them.")
     try:
         array = np.asarray(values)
     except (TypeError, ValueError) as error:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.arrays import Array, Bits
+from .._utils.arrays import Array
 from ..errors import InputError
 from ._options import ReadOptions
-from ._outcomes import KeyParser, open_counts, parser_for, whole_count
-from ._stream import Chunk, ShotStream, checked_width, chunk_rows
+from ._outcomes import open_counts, parser_for, whole_count
+from ._stream import Chunk, ShotStream, checked_width, chunk_rows, missing_values, refuse_masked
 from ._text.cells import BITS, Line
 from ._text.layout import find_columns
 from ._values import RawRows, stream_of_array, stream_of_values, unpack
@@ -22,22 +22,28 @@ def open_object(shots: Any, options: ReadOptions, name: str) -> ShotStream:
     if isinstance(shots, Mapping):
         return open_counts(shots, options, name)
     if hasattr(shots, "num_bits") and hasattr(shots, "array"):
+        refuse_masked(shots.array, name)
         return _open_bit_array(np.asarray(shots.array), shots.num_bits, name)
     if getattr(shots, "has_counts", False) is True:
         shots = shots.outcomes if options.has_counts else shots.bits
+    refuse_masked(shots, name)
     if isinstance(shots, list | tuple) and shots and isinstance(shots[0], str):
-        return _open_strings(shots, options, name)
-    if (options.names or options.count_column) and hasattr(shots, "columns"):
-        labels = list(getattr(shots, "column_names", shots.columns))
-        return _open_table(
-            {str(label): np.asarray(shots[label]) for label in labels}, options, name
-        )
+        return open_strings(shots, options, name)
+    labels = list(getattr(shots, "column_names", getattr(shots, "columns", ())))
+    # A data frame with named columns is read as its CSV file would be.
+    is_named = any(isinstance(label, str) for label in labels) and not options.packed
+    if labels and (is_named or options.names or options.count_column):
+        table = {str(label): as_array(shots[label]) for label in labels}
+        if len(table) == len(labels):
+            return _open_table(table, options, name)
     try:
         array = np.asarray(shots)
     except (TypeError, ValueError):
         raise InputError(f"{name}: {_raggedness(shots)}. Give each shot the same bits.") from None
     if array.dtype.kind == "O" and array.ndim and array.size:
         # A data frame of strings, or of columns of several types.
+        if _has_missing(array):
+            raise missing_values(name)
         array = _from_objects(array)
     if not (array.dtype.kind in "biufcSU" or array.dtype.names) or not array.ndim:
         raise InputError(
@@ -55,6 +61,27 @@ def _open_table(table: dict[str, Array], options: ReadOptions, name: str) -> Sho
             yield [arrays[place][first : first + step] for place in places]
 
     return open_columns(name, list(table), read, options)
+
+
+def as_array(column: Any) -> Array:
+    """A column from Arrow or a data frame. A column of equally long lists becomes 2-D."""
+    if hasattr(column, "combine_chunks"):
+        column = column.combine_chunks()
+    if hasattr(column, "dictionary_decode"):
+        column = column.dictionary_decode()
+    is_lists = hasattr(column, "value_lengths") and not column.null_count
+    if is_lists and len(set(column.value_lengths().to_pylist())) == 1:
+        return as_array(column.flatten()).reshape(len(column), -1)
+    array = np.asarray(column)
+    return _from_objects(array) if array.dtype.kind == "O" and not _has_missing(array) else array
+
+
+def _has_missing(array: Array) -> bool:
+    """Whether an array holds NaN, None, or pandas' NA."""
+    if array.dtype.kind != "O":
+        return array.dtype.kind == "f" and bool(np.isnan(array).any())
+    suspects = (one for one in array.flat if not isinstance(one, str | int | list | np.ndarray))
+    return any(str(one) in ("None", "nan", "<NA>", "--") for one in suspects)
 
 
 def _from_objects(array: Array) -> Array:
@@ -91,7 +118,7 @@ def open_array(array: Array, options: ReadOptions, name: str) -> ShotStream:
     if array.dtype.kind in "SU":
         if not array.size or array.shape not in ((array.size,), (array.size, 1)):
             raise InputError(f"{name}: an array of strings must hold one bit string for each shot.")
-        return _open_strings(array.reshape(-1), options, name)
+        return open_strings(array.reshape(-1), options, name)
     n_bits = options.n_bits
     if array.shape == (0,) and n_bits is None:
         raise InputError(f"{name}: there are none. Give at least one shot.")
@@ -107,13 +134,15 @@ def open_array(array: Array, options: ReadOptions, name: str) -> ShotStream:
     return stream_of_array(name, (n_shots, width), read, options)
 
 
-def _open_strings(strings: Sequence[Any] | Array, options: ReadOptions, name: str) -> ShotStream:
-    def texts(first: int, count: int) -> list[Any]:
-        part = strings[first : first + count]
-        listed = part.tolist() if isinstance(part, np.ndarray) else part
-        return [text.decode("latin-1") if isinstance(text, bytes) else text for text in listed]
+def open_strings(
+    strings: Sequence[Any] | Array, options: ReadOptions, name: str, from_right: bool = False
+) -> ShotStream:
+    """The shots of a list of outcomes, in its order."""
 
-    parser = parser_for(texts(0, _FIRST_STRINGS), options, name, from_right=False)
+    def texts(first: int, count: int) -> list[Any]:
+        return _texts(strings[first : first + count])
+
+    parser = parser_for(texts(0, _FIRST_STRINGS), options, name, from_right=from_right)
     step = chunk_rows(parser.n_bits)
 
     def chunk(first: int) -> Chunk:
@@ -159,16 +188,23 @@ def open_columns(
     sample = zip(*(column[:_SAMPLE_ROWS] for column in first), strict=True)
     rows = [Line(number, "", [*map(_as_cell, row)]) for number, row in enumerate(sample)]
     columns, counted = find_columns(name, rows, names, len(names), BITS, options)
+
+    def complete(column: int, array: Array) -> Array:
+        if _has_missing(array):
+            raise missing_values(f"{name}, column {names[column]!r}")
+        return array
+
     alone = options if len(columns) == 1 else ReadOptions(has_counts=options.has_counts)
     parsers = {
-        column: parser_for(_texts(first[column]), alone, name, from_right=False)
+        column: parser_for(_texts(complete(column, first[column])), alone, name, from_right=False)
         for column in columns
         if first[column].dtype.kind in "OSU" and first[column].ndim == 1
     }
 
     def values_of(column: int, array: Array, start: int) -> Array:
+        complete(column, array)
         if parser := parsers.get(column):
-            return _parsed(parser, array, name, start)
+            return parser.parse(_texts(array), lambda at: f"{name}, row {start + at}")
         if array.dtype.kind not in "biuf" or array.shape[1:] != first[column].shape[1:]:
             raise InputError(
                 f"{name}: the column {names[column]!r} holds neither bits nor equally long lists "
@@ -180,7 +216,9 @@ def open_columns(
         start = 0
         for batch in read(columns if counted is None else [*columns, counted]):
             parts = [values_of(*pair, start) for pair in zip(columns, batch, strict=False)]
-            repeats = None if counted is None else _repeats(batch[-1], name, start)
+            repeats = (
+                None if counted is None else _repeats(complete(counted, batch[-1]), name, start)
+            )
             yield RawRows(np.hstack(parts), range(start, start + len(batch[0])), repeats)
             start += len(batch[0])
 
@@ -195,12 +233,9 @@ def _as_cell(value: Any) -> str:
     return "00" if text[:1] in "[(" or text.startswith("0x") else text
 
 
-def _texts(array: Array) -> list[Any]:
-    return [t.decode("latin-1") if isinstance(t, bytes) else t for t in array.tolist()]
-
-
-def _parsed(parser: KeyParser, array: Array, name: str, start: int) -> Bits:
-    return parser.parse(_texts(array), lambda at: f"{name}, row {start + at}")
+def _texts(values: Sequence[Any] | Array) -> list[Any]:
+    items = values.tolist() if isinstance(values, np.ndarray) else values
+    return [item.decode("latin-1") if isinstance(item, bytes) else item for item in items]
 
 
 def _repeats(array: Array, name: str, start: int) -> Array:

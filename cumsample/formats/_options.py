@@ -46,6 +46,9 @@ class ReadOptions:
     count_column: str | None = None
     total_shots: int | None = None
     packed: str | None = None
+    n_observables: int = 0
+    #: Outcomes are IonQ's decimal numbers, even if they hold only 0 and 1.
+    is_decimal: bool = False
     #: The file's record says that cumsample wrote it, so nothing in it is a guess.
     has_record: bool = False
     used: set[str] = attrs.field(factory=set)

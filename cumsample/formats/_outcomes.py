@@ -136,9 +136,9 @@ class KeyParser(Protocol):
 
 
 def parser_for(
-    keys: Sequence[Any], options: ReadOptions, name: str, *, from_right: bool, decimal: bool = False
+    keys: Sequence[Any], options: ReadOptions, name: str, *, from_right: bool
 ) -> KeyParser:
-    """The parser that some first outcomes call for. `decimal` says that digits are numbers."""
+    """The parser that some first outcomes call for."""
     first, n_bits = keys[0], options.n_bits
     if isinstance(first, tuple) or (isinstance(first, str) and _LIST.fullmatch(first)):
         spins = not options.has_counts and any("-1" in str(key) for key in keys)
@@ -148,7 +148,7 @@ def parser_for(
         note_signs(name)
         plain = StringParser.like(_unsigned(first), n_bits, name, from_right=False)
         return _NormalizingParser(plain, _unsigned)
-    if decimal or (not options.has_counts and _are_decimal(keys, n_bits)):
+    if options.is_decimal or (not options.has_counts and _are_decimal(keys, n_bits)):
         logger.info("%s: the outcomes were read as decimal numbers, with bit 0 lowest.", name)
         return _NormalizingParser(
             StringParser.like(_number(first), n_bits, name, from_right=True), _number
@@ -193,7 +193,7 @@ def lost_leading_zeros(keys: Sequence[Any], n_bits: int, name: str) -> bool:
         return False
     logger.warning(
         "%s: outcomes such as %s have fewer than %d bits, and were filled with zeros on the left. "
-        "If they are IonQ's decimal numbers, pass --shot-format ionq.",
+        "If they are IonQ's decimal numbers, pass --shot-format ionq (format= in Python).",
         *(name, shown(min(keys, key=len)), n_bits),
     )
     return True

@@ -66,6 +66,7 @@ def open_shots(
     total_shots: int | None = None,
     packed: str | None = None,
     has_counts: bool | None = None,
+    n_observables: int = 0,
 ) -> ShotStream:
     """Open shots in any supported form as a stream, without loading a whole file.
 
@@ -99,6 +100,9 @@ def open_shots(
     has_counts : bool, optional
         Read integers from 0 to 255, such as photon numbers, in place of bits. By default this
         follows `Samples`, a stream, or the record beside a file.
+    n_observables : int
+        How many logical observables end a shot. Stim's ``dets`` format needs this if the last of
+        them never flips. Other formats ignore it.
 
     Returns
     -------
@@ -135,6 +139,8 @@ def open_shots(
         count_column=count_column,
         total_shots=total_shots,
         packed=None if packed is None else one_of(packed, "packing", PACKINGS),
+        n_observables=whole_number(n_observables, "The number of observables"),
+        is_decimal=format == "ionq",
         has_record=bool(record),
     )
     if is_path:
@@ -267,7 +273,8 @@ def _open(content: Content, options: ReadOptions, kind: str) -> ShotStream:
     elif kind in _OTHER_FORMATS:
         raise InputError(f"{name}: .{kind} files are not read. {_OTHER_FORMATS[kind]}")
     elif kind in ("json", "ionq") or holds_json_object(content):
-        return open_json(content, options, is_ionq=kind == "ionq")
+        options = attrs.evolve(options, is_decimal=kind == "ionq")
+        return open_json(content, options)
     elif stim.holds_dets(content):
         return stim.open_dets(content, options)
     elif holds_sections(content):

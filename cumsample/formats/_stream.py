@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._utils.arguments import bit_array, number_array, whole_number
+from .._utils.arguments import bit_array, has_masked, number_array, whole_number
 from .._utils.arrays import Array, Bits, Indices
 from ..errors import InputError, LimitError
 
@@ -157,6 +157,8 @@ class ShotStream:
     def _checked(self, pair: object) -> Chunk:
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise InputError(f"{self.name}: a stream must yield pairs (bits, counts or None).")
+        for array in pair:
+            refuse_masked(array, self.name)
         bits = self._integer_rows(pair[0]) if self.has_counts else bit_array(pair[0], self.n_bits)
         if pair[1] is None:
             return bits, None
@@ -167,6 +169,20 @@ class ShotStream:
         return bits[seen], np.minimum(counts[seen].astype(np.uint64), MAX_SHOTS).astype(np.int64)
 
 
+def missing_values(where: str) -> InputError:
+    """The error for NaN, None or a masked entry among shots."""
+    return InputError(
+        f"{where}: there are missing values (NaN, null or masked). Every shot needs all its bits: "
+        "remove the incomplete shots, or keep only the complete bits."
+    )
+
+
+def refuse_masked(values: object, name: str) -> None:
+    """Refuse masked entries in an array or a list of rows, since `np.asarray` drops the mask."""
+    if has_masked(values):
+        raise missing_values(name)
+
+
 def checked_uint8(rows: Array, locate: Callable[[int], str]) -> Bits:
     """Rows of integers as uint8, unless one does not fit. `locate` names a row in messages."""
     if rows.dtype not in (np.uint8, np.bool_):
@@ -174,6 +190,8 @@ def checked_uint8(rows: Array, locate: Callable[[int], str]) -> Bits:
         valid = (real >= 0) & (real <= MAX_COUNT) & (rows == real.round())
         if not valid.all():
             row, mode = np.argwhere(~valid)[0]
+            if np.isnan(rows[row, mode]):
+                raise missing_values(locate(row))
             raise InputError(
                 f"{locate(row)}: mode {mode} holds {rows[row, mode]}, but a photon number must be "
                 f"an integer from 0 to {MAX_COUNT}. Correct it, or remove the shot."

@@ -9,7 +9,7 @@ import numpy as np
 from .._utils.arrays import Array, Bits, Indices
 from ..errors import InputError
 from ._options import PACKINGS, ReadOptions
-from ._stream import Chunk, ShotStream, checked_uint8, missing_width
+from ._stream import Chunk, ShotStream, checked_uint8, missing_values, missing_width
 
 logger = logging.getLogger("cumsample")
 
@@ -51,6 +51,8 @@ def stream_of_values(
             ones, zeros = (rows == -1, rows == 1) if as_spins else (rows == 1, rows == 0)
             if not (valid := ones | zeros).all():
                 row, bit = np.argwhere(~valid)[0]
+                if rows[row, bit] != rows[row, bit]:
+                    raise missing_values(f"{name}, {unit} {values.places[row]}")
                 raise InputError(
                     f"{name}, {unit} {values.places[row]}: bit {bit} is {rows[row, bit]}, among "
                     f"values of {'+1 and -1' if as_spins else '0 and 1'}. Correct it, or remove "
@@ -87,7 +89,7 @@ def stream_of_array(
     """The rows of an array as shots, unpacked if they are packed."""
     (n_shots, width), n_bits = shape, options.n_bits
     order = options.packed
-    if not order and n_bits and width == -(-n_bits // 8) < n_bits and not options.has_counts:
+    if not order and n_bits and width == -(-n_bits // 8) and not options.has_counts:
         order = _order_from_padding(name, next(iter(read()), None), n_bits)
     if not order:
         return stream_of_values(name, width, read, "shot", n_shots, has_counts=options.has_counts)
@@ -120,6 +122,8 @@ def _order_from_padding(name: str, first: RawRows | None, n_bits: int) -> str | 
     # A single byte reads alike in the first and the last.
     orders = PACKINGS if n_bits > 8 else PACKINGS[:2]
     fitting = [order for order in orders if not unpack(first.rows, order)[:, n_bits:].any()]
+    if not fitting and n_bits == 1:
+        return None
     if len(fitting) != 1:
         raise InputError(
             f"{name}: the rows look like {n_bits} bits packed into bytes, in an order that they "

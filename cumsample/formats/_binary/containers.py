@@ -18,7 +18,7 @@ from ..._utils import limits, plugins
 from ..._utils.arrays import Array
 from ...errors import InputError, LimitError
 from .._archives import Content, reporting_damage, unpacked
-from .._memory import open_array, open_columns, shots_by_bits
+from .._memory import as_array, open_array, open_columns, shots_by_bits
 from .._options import ReadOptions, one_member
 from .._stream import ShotStream, checked_width, chunk_rows
 from .._text import decoding
@@ -205,18 +205,9 @@ def open_parquet(content: Content, options: ReadOptions) -> ShotStream:
         chosen = [names[place] for place in places]
         with opened() as table:
             for batch in table.iter_batches(_TABLE_ROWS, columns=chosen, use_threads=False):
-                yield [_as_array(batch.column(column)) for column in chosen]
+                yield [as_array(batch.column(column)) for column in chosen]
 
     return open_columns(str(content.file), names, read, options)
-
-
-def _as_array(column: Any) -> Array:
-    """A column of equally long lists is 2-D. A missing number is NaN."""
-    if hasattr(column, "dictionary_decode"):
-        column = column.dictionary_decode()
-    if hasattr(column, "value_lengths") and len(set(column.value_lengths().to_pylist())) == 1:
-        return _as_array(column.flatten()).reshape(len(column), -1)
-    return np.asarray(column.to_numpy(zero_copy_only=False))
 
 
 def sheet_as_text(content: Content, choose: Callable[[list[str]], str]) -> Content:

@@ -10,7 +10,7 @@ from ..._utils.arrays import Indices
 from ...errors import InputError
 from .._archives import Content, records
 from .._options import ReadOptions
-from .._stream import Chunk, ShotStream, checked_width, chunk_rows, missing_width
+from .._stream import MAX_BITS, Chunk, ShotStream, checked_width, chunk_rows, missing_width
 from .._text.cells import shown, without_comment
 from .._text.decoding import pieces, text_blocks
 
@@ -226,7 +226,16 @@ def open_dets(content: Content, options: ReadOptions) -> ShotStream:
     name, sizes = str(content.file), np.zeros(len(_KINDS), np.int64)
     for _, kinds, indices, _ in _set_bits(content, has_kinds=True):
         np.maximum.at(sizes, kinds, indices + 1)
-    least, (measurements, detectors, observables) = int(sizes.sum()), sizes.tolist()
+    measurements, detectors, seen = sizes.tolist()
+    observables = options.n_observables or seen
+    if seen > observables:
+        raise InputError(
+            f"{name}: it lists L{seen - 1}, so it has more than {observables} observables. Pass "
+            f"--observables {seen}."
+        )
+    # A file without any L may hold its observables as its last detectors.
+    observables *= bool(seen or (options.n_bits or MAX_BITS) >= sizes.sum() + observables)
+    least = measurements + detectors + observables
     if options.n_bits is None and not least:
         raise missing_width(name, "no bit is ever 1, so the file does not show its width")
     n_bits = checked_width(max(options.n_bits or least, least * options.selects_bits), name)
@@ -241,9 +250,12 @@ def open_dets(content: Content, options: ReadOptions) -> ShotStream:
             "%s: read as %d bits, by its highest indices. If later ones are never 1, give --bits.",
             *(name, n_bits),
         )
-    if 0 < observables < n_bits:
-        logger.info(
-            "%s: its last %d of %d bits are observables. A surrogate needs --observables %d.",
-            *(name, observables, n_bits, observables),
+    if 0 < observables < n_bits and not options.n_observables:
+        # The bits that are never 1 could be detectors or observables.
+        logger.log(
+            logging.WARNING if n_bits > least else logging.INFO,
+            "%s: its last %d of %d bits were read as observables. Give their number with "
+            "--observables (n_observables= in open_shots).",
+            *(name, observables, n_bits),
         )
     return _stream_of_set_bits(content, n_bits, [0, measurements, n_bits - observables])

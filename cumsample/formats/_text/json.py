@@ -8,7 +8,7 @@ from typing import Any
 from ...errors import InputError
 from .._archives import Content
 from .._options import ReadOptions
-from .._outcomes import count_chunks, parser_for
+from .._outcomes import count_chunks, parser_for, whole_count
 from .._stream import Chunk, ShotStream
 from .cells import shown
 from .decoding import pieces, text_blocks, whole_text
@@ -105,10 +105,31 @@ def _parsed(name: str, first_line: int, text: str, **options: Any) -> Any:
             f"{name}, line {first_line + error.lineno - 1}: this is not JSON ({error.msg}, at "
             f"{shown(text[error.pos : error.pos + 20])}). {cure}"
         ) from None
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
     except (RecursionError, ValueError):
         raise InputError(
             f"{name}: its JSON is nested too deeply, or has too long a number. Save the counts."
         ) from None
+
+
+def _merged_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object. The counts of a repeated outcome add up; other repeats must agree."""
+    merged = dict(pairs)
+    if len(merged) == len(pairs):
+        return merged
+    merged.clear()
+    for key, value in pairs:
+        if key not in merged:
+            merged[key] = value
+        elif re.fullmatch(_KEY, f'"{key}":') and not isinstance(value, dict | list):
+            both = [merged[key], value]
+            is_fraction = all(type(one) is float and 0 <= one <= 1 for one in both)
+            where = f"the outcome {shown(key)}"
+            merged[key] = sum(one if is_fraction else whole_count(one, where) for one in both)
+        elif merged[key] != value:
+            raise InputError(f"the key {shown(key)} has two different values. Keep one.")
+    return merged
 
 
 def load_json(content: Content) -> Any:
@@ -119,4 +140,6 @@ def load_json(content: Content) -> Any:
     body = text[opening.end() :]
     if '"' not in body:
         body = _TUPLE_KEY.sub(r'"\1"', _NUMPY_NUMBER.sub(r"\1", body)).replace("'", '"')
-    return _parsed(name, text.count("\n", 0, opening.end()) + 1, body)
+    return _parsed(
+        name, text.count("\n", 0, opening.end()) + 1, body, object_pairs_hook=_merged_keys
+    )

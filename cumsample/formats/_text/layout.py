@@ -10,7 +10,7 @@ from pathlib import Path
 import attrs
 
 from ...errors import InputError
-from .._options import ReadOptions, checked_columns, indices_of
+from .._options import ReadOptions, checked_columns, indices_of, listed
 from .cells import (
     BIT_STRING,
     DATE_OR_TIME,
@@ -33,6 +33,19 @@ logger = logging.getLogger("cumsample")
 
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 20
+_COUNT_NAME = re.compile(r"counts?|frequency|freq|occurrences|num_occurrences|shots", re.IGNORECASE)
+# These head counts, but also row numbers or a bit.
+_NUMBER_NAME = re.compile(
+    r"n|num|number|times|total|hits|reps|repeats|repetitions|multiplicity|weight|cnt"
+    r"|(n|num|number)[ _.]?(of[ _])?(shots|counts?|times)",
+    re.IGNORECASE,
+)
+# Annealers and optimisers write these beside each shot.
+_ANNOTATION_NAME = re.compile(
+    r"energy|energies|cost|objective|chain_break_fraction|is_feasible|is_satisfied", re.IGNORECASE
+)
+# These head row numbers, but also a mode's photon numbers.
+_AMBIGUOUS_INDEX_NAME = re.compile(r"n|k|mode|input|source|squeezer", re.IGNORECASE)
 
 
 @attrs.frozen
@@ -73,7 +86,8 @@ class Layout:
 
     @property
     def _ends_in_text(self) -> bool:
-        return not (self.is_picked or (self.names and names_an_index(self.names[-1])))
+        last = self.names[-1] if self.names else ""
+        return not (self.is_picked or names_an_index(last) or _ANNOTATION_NAME.fullmatch(last))
 
     def error(self, number: int, problem: str) -> InputError:
         """An error about one line."""
@@ -170,6 +184,12 @@ def _is_row(line: Line, dialect: Dialect) -> bool:
     labels, values = _count_labels_and_values(line, dialect)
     if _is_units(line):
         return False
+    # D-Wave's header numbers the variables, and then names the energy and the count.
+    ends = line.cells[:3] + line.cells[-3:] if len(line.cells) > 2 else []
+    if dialect.allows_count_column and any(
+        _COUNT_NAME.fullmatch(cell) or _ANNOTATION_NAME.fullmatch(cell) for cell in ends
+    ):
+        return False
     if labels and not any(map(dialect.is_value, line.cells[:40])):
         return False
     starts_a_table = dialect.is_value(line.cells[0]) and bool(set(line.text) & set("\t;|,"))
@@ -257,15 +277,6 @@ def column_names(heading: list[Line], rows: list[Line], width: int, separator: s
     return []
 
 
-_COUNT_NAME = re.compile(r"counts?|frequency|freq|occurrences|num_occurrences|shots", re.IGNORECASE)
-# These head counts, but also row numbers or a bit.
-_NUMBER_NAME = re.compile(
-    r"n|num|number|times|total|hits|reps|repeats|repetitions|multiplicity|weight|cnt"
-    r"|(n|num|number)[ _.]?(of[ _])?(shots|counts?|times)",
-    re.IGNORECASE,
-)
-
-
 @attrs.frozen
 class _Sample:
     """A table's first rows. `names` is empty without a header."""
@@ -298,11 +309,13 @@ class _Sample:
         )
         return bool(cells) and enough and all(map(self.dialect.is_label, cells))
 
-    def is_index(self, column: int, is_first: bool) -> bool:
+    def is_index(self, column: int, is_first: bool, has_counts: bool) -> bool:
         cells, name = self.cells(column), self.names[column] if self.names else None
         if name and TIME_NAME.fullmatch(name):
             return True
-        if (name and INDEX_NAME.fullmatch(name)) or (name == "" and is_first):
+        if name and has_counts and _AMBIGUOUS_INDEX_NAME.fullmatch(name):
+            name = None  # Treat it as a column without a name, which must count up.
+        if name is not None and (INDEX_NAME.fullmatch(name) or (not name and is_first)):
             numbers = self.numbers(column)
             is_shot = name.lower() in ("shot", "sample") and self.holds_strings(column)
             varied = len(set(numbers)) == len(numbers) or not set(numbers) <= {0, 1}
@@ -354,15 +367,45 @@ def find_columns(
     if (count_column := _count_column(sample, columns, options, [])) is not None:
         columns.remove(count_column)
     first = columns[0]
-    indexes = {at for at in columns if (names or at == first) and sample.is_index(at, at == first)}
+    indexes = {
+        at
+        for at in columns
+        if (names or at == first) and sample.is_index(at, at == first, options.has_counts)
+    }
     columns = [column for column in columns if column not in indexes] or columns[-1:]
     if options.numbers and not any(map(sample.holds_strings, columns)):
         # The columns that are left out need not hold bits.
         options.used.add("numbers")
-        columns = [
-            columns[number] for number in checked_columns(options.numbers, len(columns), file)
-        ]
+        numbers = checked_columns(options.numbers, len(columns), file)
+        columns = [columns[number] for number in numbers]
+    elif names and dialect.allows_count_column:
+        columns = _without_annotations(file, names, columns)
+        _note_column_names(file, [names[column] for column in columns])
     return columns, count_column
+
+
+def _without_annotations(file: object, names: list[str], columns: list[int]) -> list[int]:
+    kept = [column for column in columns if not _ANNOTATION_NAME.fullmatch(names[column])]
+    if kept and kept != columns:
+        others = [names[column] for column in columns if column not in kept]
+        logger.info("%s: left out %s, which holds no bit.", file, listed(others))
+    return kept or columns
+
+
+def _note_column_names(file: object, names: list[str]) -> None:
+    """Say so if the names hint at another order of the bits, or at a column that holds none."""
+    matches = [re.fullmatch(r"(\D*)(\d{1,9})\]?", name) for name in names]
+    series = [match for match in matches if match]
+    others = [name for name, match in zip(names, matches, strict=True) if not match]
+    if others and len(series) > max(len(others), 1):
+        logger.info("%s: %s counted as bits too. --columns picks.", file, listed(others))
+    numbers = [int(match[2]) for match in series]
+    if not others and len({match[1] for match in series}) == 1 and numbers != sorted(numbers):
+        logger.warning(
+            "%s: the columns are named out of order (%s, ...). Bits are numbered by position, "
+            "from the left; --reverse-bits numbers them from the right, and --columns reorders.",
+            *(file, ", ".join(names[:3])),
+        )
 
 
 def _count_column(

@@ -18,7 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..._utils.arrays import Array, Bits, Indices
 from ...errors import InputError
 from .._archives import Content
-from .._options import ReadOptions, listed
+from .._options import ReadOptions
 from .._outcomes import lost_leading_zeros, note_signs, whole_count, zero_padded
 from .._stream import MAX_COUNT, Chunk, ShotStream
 from .._values import RawRows, stream_of_values
@@ -280,22 +280,8 @@ def _note_other_readings(layout: Layout, widths: list[int]) -> None:
             "--count-column last (count_column= in Python).",
             *(layout.file, sum(widths), sum(widths[:-1])),
         )
-    names = [layout.names[column] for column in layout.columns] if layout.names else []
-    matches = [re.fullmatch(r"(\D*)(\d{1,9})\]?", name) for name in names]
-    series = [match for match in matches if match]
-    numbers = [int(match[2]) for match in series]
-    one_series = len(series) == len(names) and len({match[1] for match in series}) == 1
     grouped = len(widths) > 1 or " " in layout.rows[0].cells[layout.columns[0]]
-    if len(series) > max(len(names) - len(series), 1) and len(series) < len(names):
-        others = [name for name, match in zip(names, matches, strict=True) if not match]
-        logger.info("%s: %s counted as bits too. --columns picks.", layout.file, listed(others))
-    if one_series and numbers != sorted(numbers) and not layout.is_picked:
-        logger.warning(
-            "%s: the columns are named out of order (%s, ...). Bits are numbered by position, "
-            "from the left; --reverse-bits numbers them from the right.",
-            *(layout.file, ", ".join(names[:3])),
-        )
-    elif max(widths) > 1 and (grouped or layout.count_column is not None):
+    if max(widths) > 1 and (grouped or layout.count_column is not None):
         logger.info(
             "%s: text has bit 0 on the left. Strings from Qiskit need --reverse-bits.", layout.file
         )

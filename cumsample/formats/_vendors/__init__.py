@@ -1,49 +1,68 @@
 """Finding the results of devices in a JSON value, by their layout."""
 
 import functools
+import itertools
 import logging
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ...errors import InputError
 from .._archives import Content, reporting_damage
-from .._memory import open_object
-from .._options import SHOT_NAMES, ReadOptions
-from .._outcomes import open_counts, parser_for
+from .._memory import open_object, open_strings
+from .._options import ReadOptions
+from .._outcomes import could_be_numbers, open_counts, parser_for
 from .._stream import ShotStream
 from .._text.json import load_json, open_flat_counts
 from . import ibm, ionq
 from .braket_cirq_quantinuum import find_braket, find_cirq, find_quantinuum
-from .common import Node, Opener, are_probabilities, open_histogram
+from .common import LIST_NAMES, Node, Opener, in_shot_order, no_shots, open_histogram
 
 logger = logging.getLogger("cumsample")
 
 
 def find_generic(node: Node, key: Any) -> list[Opener]:
-    """The `counts` of a record, or else its `probabilities`, or else its list of shots."""
+    """The `counts` of a record, or else its probabilities, or else its list of shots."""
     if isinstance(node.get("counts"), Mapping):
-        return [functools.partial(open_counts, node["counts"])]
-    probabilities, total = node.get("probabilities"), node.get("shots")
-    if isinstance(probabilities, Mapping) and are_probabilities(probabilities):
-        return [functools.partial(open_probabilities, probabilities, total=total)]
-    lists: list[Any] = [node.get(own) for own in (*SHOT_NAMES, "bitstrings", "measurements")]
+        return [functools.partial(_open_record, node)]
+    data = node["data"] if isinstance(node.get("data"), Mapping) else {}
+    for histogram in (node.get("probabilities"), node.get("histogram"), data.get("histogram")):
+        if isinstance(histogram, Mapping) and histogram and _is_histogram(histogram):
+            return [functools.partial(_open_histogram, histogram, total=node.get("shots"))]
+    # Qiskit and IonQ give a list of bare histograms for several circuits.
+    if key is None and _is_histogram(node):
+        return [functools.partial(_open_histogram, node, is_bare=True)]
+    lists: list[Any] = [node.get(own) for own in LIST_NAMES]
     return [functools.partial(_open_list, shots) for shots in lists if _are_shots(shots)]
+
+
+def _is_histogram(node: Node) -> bool:
+    """Whether a mapping is from outcomes to numbers, as far as its first entries show."""
+    entries = itertools.islice(node.items(), 8)
+    return not any(str(k)[:1].isalpha() or isinstance(v, Mapping | list) for k, v in entries)
 
 
 def _are_shots(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and isinstance(value[0], str | list)
 
 
+def _open_record(record: Node, options: ReadOptions, name: str) -> ShotStream:
+    if ordered := in_shot_order(record, name):
+        return open_strings(ordered, options, name, from_right=True)
+    return open_counts(record["counts"], options, name)
+
+
 def _open_list(shots: list[Any], options: ReadOptions, name: str) -> ShotStream:
-    if isinstance(shots[0], str):
+    if isinstance(shots[0], str) and not options.is_decimal:
         logger.info("%s: a list has bit 0 on the left. Qiskit's need --reverse-bits.", name)
     return open_object(shots, options, name)
 
 
-def open_probabilities(
-    node: Node, options: ReadOptions, name: str, total: Any = None
+def _open_histogram(
+    node: Node, options: ReadOptions, name: str, total: Any = None, is_bare: bool = False
 ) -> ShotStream:
-    """Probabilities, with keys as counts have them."""
+    # Bare probabilities of bit strings may well be exact, so they imply no number of shots.
+    if not node or (is_bare and not options.total_shots and not could_be_numbers(list(node))):
+        return open_counts(node, options, name)
     parser = parser_for(list(node), options, name, from_right=True)
     return open_histogram(node, parser, options, name, total)
 
@@ -64,7 +83,8 @@ def open_result(value: Any, options: ReadOptions, name: str) -> ShotStream | Non
     if not found:
         return None
     options.used.add("member")
-    member = "0" if options.member is None and len(found) == 1 else options.member
+    filled = [str(index) for index, (_, opener) in enumerate(found) if opener is not no_shots]
+    member = filled[0] if options.member is None and len(filled) == 1 else options.member
     if member not in [*map(str, range(len(found)))]:
         raise InputError(
             f"{name}: it holds {len(found)} set{'s' * (len(found) > 1)} of counts or shots. Choose "
@@ -105,19 +125,10 @@ def _leads_to_a_record(items: list[Any]) -> bool:
     return any(isinstance(item, Mapping) for item in (*items[:8], *inner[:1]))
 
 
-def open_json(content: Content, options: ReadOptions, *, is_ionq: bool = False) -> ShotStream:
-    """Plain counts are streamed. Anything else is read whole."""
-    if not is_ionq and (stream := open_flat_counts(content, options)):
-        return stream
-    name, value = str(content.file), load_json(content)
-    if is_ionq and isinstance(value, list) and value and isinstance(value[0], str | int):
-        histogram: dict[str, int] = {}
-        for outcome in map(str, value):
-            histogram[outcome] = histogram.get(outcome, 0) + 1
-        value = histogram
-    if is_ionq and isinstance(value, Mapping) and value and next(iter(value)).isdigit():
-        return ionq.open_decimal(value, options, name)
-    return open_value(value, options, name)
+def open_json(content: Content, options: ReadOptions) -> ShotStream:
+    """The shots of a JSON file. Plain counts are streamed, and anything else is read whole."""
+    stream = None if options.is_decimal else open_flat_counts(content, options)
+    return stream or open_value(load_json(content), options, str(content.file))
 
 
 def open_value(value: Any, options: ReadOptions, name: str) -> ShotStream:
@@ -126,16 +137,11 @@ def open_value(value: Any, options: ReadOptions, name: str) -> ShotStream:
         return open_object(value, options, name)  # Plain counts need no search.
     if isinstance(value, Mapping | list) and (stream := open_result(value, options, name)):
         return stream
-    if isinstance(value, list) and value and all(isinstance(one, Mapping) for one in value):
-        # Qiskit gives a list of counts for several circuits.
-        records = [{"counts": counts} for counts in value]
-        return open_result(records, options, name) or open_object(value, options, name)
-    if isinstance(value, Mapping):
-        if options.total_shots and are_probabilities(value):
-            return open_probabilities(value, options, name)
-        if any(isinstance(child, Mapping | list) for child in value.values()):
-            raise InputError(
-                f'{name}: no shots were found in it. Save counts such as {{"01": 5}}, or a result '
-                "of IBM's Sampler, Braket, IonQ, Quantinuum or Cirq."
-            )
+    if isinstance(value, Mapping) and any(isinstance(v, Mapping | list) for v in value.values()):
+        raise InputError(
+            f'{name}: no shots were found in it. Save counts such as {{"01": 5}}, or a result of '
+            "IBM's Sampler, Braket, IonQ, Quantinuum or Cirq."
+        )
+    if options.is_decimal and isinstance(value, list) and value and type(value[0]) is int:
+        value = [*map(str, value)]
     return open_object(value, options, name)

@@ -13,11 +13,11 @@ import numpy as np
 
 from ..._utils.arrays import Array
 from .._memory import open_object
-from .._options import SHOT_NAMES, ReadOptions
+from .._options import ReadOptions
 from .._outcomes import StringParser
-from .._stream import ShotStream
+from .._stream import ShotStream, refuse_masked
 from .._text.cells import BIT_STRING
-from .common import Node, Opener, join_registers, open_histogram, rows_of, saved_array
+from .common import LIST_NAMES, Node, Opener, join_registers, open_histogram, rows_of, saved_array
 
 logger = logging.getLogger("cumsample")
 
@@ -28,7 +28,6 @@ _HISTOGRAMS = (
     "measurement_probabilities",
 )
 _CIRQ_TYPES = ("ResultDict", "Result", "TrialResult", "cirq.google.EngineResult")
-_NOT_REGISTERS = {*SHOT_NAMES, "bitstrings", "measurements"}
 
 
 def find_braket(node: Node, key: Any) -> list[Opener]:
@@ -38,13 +37,15 @@ def find_braket(node: Node, key: Any) -> list[Opener]:
         (node[k] for k in _HISTOGRAMS if isinstance(node.get(k), Mapping) and node[k]), None
     )
     shots = node.get("measurements") if qubits else None
-    if not shots and not histogram:
+    has_shots = shots is not None and len(shots) > 0
+    if not has_shots and not histogram:
         return []
 
     def opener(options: ReadOptions, name: str) -> ShotStream:
         if qubits and qubits != list(range(len(qubits))):
             logger.info("%s: the bits are those of the qubits %s, in that order.", name, qubits)
-        if shots or not histogram:
+        if has_shots or not histogram:
+            refuse_masked(shots, name)
             # The local simulator writes each bit as a string.
             return open_object(np.array(shots, np.float32), options, name)
         parser = StringParser.like(next(iter(histogram)), None, name, from_right=False)
@@ -82,7 +83,7 @@ def find_quantinuum(node: Node, key: Any) -> list[Opener]:
     if isinstance(node.get("bits"), list) and "qubits" in node:
         is_pytket = isinstance(node.get("shots"), Mapping) or isinstance(node.get("counts"), list)
         return [functools.partial(_open_pytket, node)] if is_pytket else []
-    is_job = key == "results" or (key is None and not _NOT_REGISTERS & node.keys())
+    is_job = key == "results" or (key is None and node.keys().isdisjoint(LIST_NAMES))
     if is_job and node and all(map(_holds_strings, node.values())):
         return [functools.partial(_open_job, node)]
     return []

@@ -1,7 +1,9 @@
 """What the vendors' readers share: registers, strings and probabilities."""
 
+import contextlib
 import io
 import logging
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,14 +12,14 @@ import numpy as np
 from ..._utils import limits
 from ..._utils.arrays import Array, Bits
 from ...errors import InputError
-from .._options import ReadOptions, indices_of
+from .._options import SHOT_NAMES, ReadOptions, indices_of
 from .._outcomes import KeyParser, StringParser, stream_of_pairs, whole_count
 from .._stream import MAX_SHOTS, ShotStream, chunk_rows
 from .._values import RawRows, stream_of_values
 
 logger = logging.getLogger("cumsample")
 
-
+LIST_NAMES = (*SHOT_NAMES, "bitstrings", "measurements")
 Node = Mapping[Any, Any]
 Opener = Callable[[ReadOptions, str], ShotStream]
 
@@ -64,6 +66,32 @@ def join_registers(
     return stream_of_values(
         name, rows.shape[1], lambda: chunks, "shot", n_shots, False, options.has_counts
     )
+
+
+def no_shots(options: ReadOptions, name: str) -> ShotStream:
+    """Stands for a circuit without shots, so that the later circuits keep their numbers."""
+    raise InputError(f"{name}: this result holds no shots. Choose another with --member.")
+
+
+def in_shot_order(record: Node, name: str) -> list[Any] | None:
+    """The keys of a record's `counts`, one for each shot, if a list beside them gives the order."""
+    counts = record["counts"]
+    keys = {_number_of(key): key for key in counts}
+    for field in ("memory", *LIST_NAMES):
+        shots = record.get(field)
+        if isinstance(shots, list) and shots and isinstance(shots[0], str):
+            ordered = [keys.get(_number_of(shot)) for shot in shots]
+            if Counter(ordered) == Counter(counts):
+                return ordered
+            logger.warning("%s: its %r and its counts differ. The counts were read.", name, field)
+    return None
+
+
+def _number_of(outcome: Any) -> Any:
+    """One value for an outcome, whether it is written in binary or in hexadecimal."""
+    with contextlib.suppress(AttributeError, ValueError):
+        return int(outcome.replace(" ", ""), 16 if outcome.startswith("0x") else 2)
+    return str(outcome) if isinstance(outcome, list | Mapping) else outcome
 
 
 def rows_of(keys: Sequence[Any], n_bits: int | None, name: str) -> Bits:

@@ -18,7 +18,7 @@ from ...errors import LimitError
 from .._options import ReadOptions
 from .._stream import ShotStream, checked_width
 from .._values import unpack
-from .common import Node, Opener, join_registers, rows_of, saved_array
+from .common import Node, Opener, in_shot_order, join_registers, no_shots, rows_of, saved_array
 
 _MAX_PARAMETER_SETS = 1 << 16
 
@@ -30,7 +30,8 @@ def find(node: Node, key: Any) -> list[Opener]:
         value = node["__value__"]
         fields = {"bits": node} if kind == "BitArray" else value["fields"]
         fields = {own: fields[own] for own in value.get("field_names", fields)}
-        return _encoded({k: v["__value__"] for k, v in fields.items() if _is_bit_array(v)})
+        arrays = {own: field["__value__"] for own, field in fields.items() if _is_bit_array(field)}
+        return _encoded(arrays) or [no_shots]
     if node and all(
         isinstance(v, Mapping) and {"samples", "num_bits"} <= v.keys() for v in node.values()
     ):
@@ -41,8 +42,11 @@ def find(node: Node, key: Any) -> list[Opener]:
     if not (isinstance(data, Mapping) and isinstance(header, Mapping)):
         return []
     has_shots = isinstance(data.get("counts"), Mapping) or isinstance(data.get("memory"), list)
-    is_experiment = has_shots and header.get("memory_slots")
-    return [functools.partial(_open_experiment, data, header)] if is_experiment else []
+    if has_shots:
+        return [functools.partial(_open_experiment, data, header)] * bool(
+            header.get("memory_slots")
+        )
+    return [no_shots] * ("memory_slots" in header)
 
 
 def _is_bit_array(field: Any) -> bool:
@@ -94,13 +98,13 @@ def _encoded(fields: dict[str, Node]) -> list[Opener]:
 
 
 def _open_experiment(data: Node, header: Node, options: ReadOptions, name: str) -> ShotStream:
-    counts = data.get("counts")
+    ordered = in_shot_order(data, name) if data.get("counts") else data["memory"]
     n_bits = checked_width(
         (not options.selects_bits and options.n_bits) or header["memory_slots"], name
     )
-    rows = rows_of(list(counts or data["memory"]), n_bits, name)
+    rows = rows_of(ordered or list(data["counts"]), n_bits, name)
     registers, start = {}, 0
     for register, size in header.get("creg_sizes") or ():
         registers[register], start = rows[:, start : start + size], start + size
     whole = registers if start == rows.shape[1] else {"bits": rows}
-    return join_registers(whole, options, name, list(counts.values()) if counts else None)
+    return join_registers(whole, options, name, None if ordered else list(data["counts"].values()))

@@ -14,7 +14,7 @@ from ...errors import InputError
 from .._options import ReadOptions, indices_of, listed
 from .._outcomes import StringParser, could_be_numbers, parser_for
 from .._stream import ShotStream, checked_width
-from .common import Node, Opener, are_probabilities, join_registers, open_histogram
+from .common import Node, Opener, join_registers, no_shots, open_histogram
 
 _ALL = "output_all"
 _JOB_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -29,31 +29,32 @@ def find(node: Node, key: Any) -> list[Opener]:
     for histogram in (data.get("histogram"), data.get("probabilities")):
         if isinstance(histogram, Mapping) and isinstance(histogram.get("registers"), Mapping):
             return [functools.partial(_open_register, histogram["registers"], shots)]
-        if isinstance(histogram, Mapping) and _are_numbers(histogram):
-            return [
-                functools.partial(open_decimal, histogram, total=shots, width=node.get("qubits"))
-            ]
-    is_child = isinstance(key, str) and _JOB_ID.fullmatch(key)
-    is_alone = key is None and any(isinstance(p, float) for p in node.values())
-    if (is_child or (is_alone and are_probabilities(node))) and _are_numbers(node):
-        return [functools.partial(open_decimal, node)]
+        if isinstance(histogram, Mapping) and _is_decimal(histogram, node):
+            return [functools.partial(_open_decimal, histogram, shots, node.get("qubits"))]
+    if _is_job_id(key) and could_be_numbers(list(node)):
+        return [functools.partial(_open_decimal, node, None, None) if node else no_shots]
     return []
 
 
-def _are_numbers(histogram: Node) -> bool:
-    """Keys of 0 and 1 that are all as long are bit strings."""
+def _is_job_id(key: Any) -> bool:
+    return isinstance(key, str) and _JOB_ID.fullmatch(key) is not None
+
+
+def _is_decimal(histogram: Node, job: Node) -> bool:
+    """Keys of only 0 and 1 are decimal in IonQ's own layout, unless each has a digit a qubit."""
     if not histogram or not could_be_numbers(list(histogram)):
         return False
-    lengths = set(map(len, histogram))
-    return len(lengths) > 1 or lengths == {1} or any(key.strip("01") for key in histogram)
+    is_ionq = "qubits" in job and ("data" in job or _is_job_id(job.get("id")))
+    is_short = any(len(key) != job.get("qubits") for key in histogram)
+    return (is_ionq and is_short) or any(key.strip("01") for key in histogram)
 
 
-def open_decimal(
-    histogram: Node, options: ReadOptions, name: str, total: Any = None, width: Any = None
+def _open_decimal(
+    histogram: Node, total: Any, width: Any, options: ReadOptions, name: str
 ) -> ShotStream:
-    """Counts or probabilities of outcomes that are written as decimal numbers."""
     n_bits = checked_width(width, name) if width else options.n_bits
-    parser = parser_for(list(histogram), ReadOptions(n_bits), name, from_right=True, decimal=True)
+    decimal = ReadOptions(n_bits, is_decimal=True)
+    parser = parser_for(list(histogram), decimal, name, from_right=True)
     return open_histogram(histogram, parser, options, name, total)
 
 

@@ -122,7 +122,9 @@ def test_parquet(tmp_path, bits, monkeypatch):
     ):
         parquet.write_table(arrow.table(table), path)
         assert np.array_equal(read_shots(path), bits)
-    parquet.write_table(arrow.table({"energy": [0.5] * 299 + [None], **cells}), path)
+    parquet.write_table(
+        arrow.table({"fit": [0.5] * 300, "energy": [0.5] * 299 + [None], **cells}), path
+    )
     assert np.array_equal(read_shots(path, columns="q*"), bits)
     assert np.array_equal(read_shots(parquet.read_table(path), columns="q2,q0"), bits[:, [2, 0]])
     with pytest.raises(InputError, match=r"row 0: bit 0 is 0\.5"):
@@ -167,3 +169,46 @@ def test_a_stream_keeps_no_file_open_or_mapped_which_windows_could_not_replace(t
     streams = [open_shots(path) for path in tmp_path.iterdir()]
     held = [*psutil.Process().open_files(), *psutil.Process().memory_maps()]
     assert len(streams) == 3 and not [one for one in held if str(tmp_path) in one.path]
+
+
+def test_an_observable_that_never_flips_keeps_its_column(saved, caplog):
+    path = saved("shot D0 L0\nshot D2\n", "a.dets")
+    for n_bits in (None, 5):
+        shots = read_shots(path, n_bits, n_observables=2)
+        assert shots.tolist() == [[1, 0, 0, 1, 0], [0, 0, 1, 0, 0]]
+    assert not caplog.text
+    assert read_shots(path, 5)[0, -1] and "--observables" in caplog.text
+    assert read_shots(saved("shot D1\n", "a.dets"), n_observables=1).tolist() == [[0, 1, 0]]
+    with pytest.raises(InputError, match="--observables 2"):
+        read_shots(saved("shot D0 L1\n", "a.dets"), n_observables=1)
+
+
+def test_one_packed_bit_is_one_bit(bits):
+    assert np.array_equal(read_shots(np.packbits(bits[:, :1], axis=1), 1), bits[:, :1])
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        [1, None],
+        [1.0, np.nan],
+        [True, None],
+        ["01", None],
+        [None, "01"],
+        [[0, 1], None],
+        [[None, 1]] * 2,
+    ],
+)
+@pytest.mark.parametrize("has_counts", [False, True])
+def test_nulls_in_a_table_are_called_missing_values(tmp_path, column, has_counts):
+    parquet, arrow = pytest.importorskip("pyarrow.parquet"), pytest.importorskip("pyarrow")
+    parquet.write_table(table := arrow.table({"a": [0, 1], "b": column}), tmp_path / "a.parquet")
+    for shots in (table, tmp_path / "a.parquet"):
+        with pytest.raises(InputError, match="column 'b': there are missing values"):
+            read_shots(shots, has_counts=has_counts)
+
+
+def test_a_table_in_memory_is_read_as_its_csv_would_be(caplog):
+    table = {"q1": [0, 1], "q0": [1, 1], "energy": [1.0, -1.0], "num_occurrences": [1, 1]}
+    assert read_shots(pytest.importorskip("pyarrow").table(table)).tolist() == [[0, 1], [1, 1]]
+    assert "out of order" in caplog.text

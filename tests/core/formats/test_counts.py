@@ -157,3 +157,10 @@ def test_any_value_gives_shots_or_an_input_error(saved, value, n_bits):
             assert str(error)
         else:
             assert bits.max(initial=0) <= 1 and n_bits in (None, bits.shape[1])
+
+
+def test_a_repeated_key_is_summed_or_refused_at_any_depth(saved):
+    for text in ('{"counts": {"01": 2, "10": 1, "01": "3"}}', '[{"01": 2, "10": 1, "01": 3}]'):
+        assert to_counts(saved(text, "a.json")) == {"01": 5, "10": 1}
+    with pytest.raises(InputError, match=r"a\.json: the key 'counts' has two different values"):
+        read_shots(saved('{"counts": {"01": 2}, "counts": {"10": 1}}', "a.json"))

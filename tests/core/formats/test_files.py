@@ -16,6 +16,7 @@ from cumsample.formats._options import FORMATS, add_shot_options, shot_options
 from cumsample.formats._text.decoding import read_text
 from cumsample.formats._writing import check_format, encoder_for
 from cumsample.formats.numbers import read_numbers
+from cumsample.toolkit import number_array
 from support import data_file
 
 NAMES = [f"a.{kind}{packing}" for kind in FORMATS for packing in ("", ".gz", ".zip")]
@@ -267,7 +268,7 @@ def test_a_failed_write_loses_nothing(tmp_path, bits, name):
         ([], "there are none"),
         ([[0, 1], [1]], "shot 1 has 1 bits"),
         (["01", "0"], "shot 1: '0' differs in width"),
-        ([[0, 1], [0, np.nan]], "shot 1: bit 1 is nan"),
+        ([[0, 1], [0, np.nan]], "shot 1: there are missing values"),
         (ShotStream(2, lambda: [np.eye(2)]), "must yield pairs"),
         (ShotStream(2, lambda: [(np.eye(2), [1, -1])]), "one count"),
         (ShotStream(3, lambda: [(np.eye(2), None)]), "2 bits"),
@@ -293,3 +294,27 @@ def test_a_damaged_file_gives_shots_or_an_input_error(tmp_path, bits, name, wher
     else:
         has_checksum = name.endswith(("z", "zip"))
         assert counts == expected or not has_checksum
+
+
+@pytest.mark.parametrize("has_counts", [False, True])
+def test_a_mask_is_never_dropped(bits, has_counts):
+    masked = np.ma.array(bits, mask=np.zeros(bits.shape, bool))
+    assert np.array_equal(read_shots(masked, has_counts=has_counts), bits)
+    masked[200, 3] = np.ma.masked
+    forms = [masked, list(masked), masked.astype(float).filled(np.nan), masked.tolist()]
+    forms.append(np.ma.array(["01", "10"], mask=[0, 1]))
+    forms.append(np.ma.array([(0, 1), (1, 1)], "i1,i1", mask=[(0, 0), (0, 1)]))
+    forms.append({"measuredQubits": list(range(13)), "measurements": masked})
+    forms.append(ShotStream(13, lambda: [(masked, None)], has_counts=has_counts))
+    forms.append(ShotStream(13, lambda: [(bits, masked[:, 3])], has_counts=has_counts))
+    for shots in forms:
+        with pytest.raises(InputError, match="missing values"):
+            read_shots(shots, has_counts=has_counts)
+
+
+def test_arguments_that_are_masked_are_refused(bits):
+    masked = np.ma.array(bits, mask=np.arange(bits.size).reshape(bits.shape) == 40)
+    assert np.array_equal(number_array(masked[:2], "The matrix"), bits[:2])
+    for values in (masked, list(masked), [1.0, np.ma.masked]):
+        with pytest.raises(InputError, match="The matrix has missing values"):
+            number_array(values, "The matrix")

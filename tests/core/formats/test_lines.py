@@ -237,3 +237,22 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, name):
     finally:
         tracemalloc.stop()
     assert ones == shots.sum() and peak < shots.nbytes / 3
+
+
+@pytest.mark.parametrize("width", [2, 3, 60])
+@pytest.mark.parametrize("prefix", ["", "x"])
+@pytest.mark.parametrize("indexed", [False, True])
+@pytest.mark.parametrize("values", ["01", ("1", "-1")])
+def test_d_waves_table_of_samples(saved, width, prefix, indexed, values):
+    shots = np.random.default_rng(0).integers(0, 2, (5, width))
+    header = [f"{prefix}{i}" for i in range(width)]
+    lines = ["," * indexed + ",".join([*header, "chain_break_fraction,energy,num_occurrences"])]
+    for n, shot in enumerate(shots):
+        lines.append(
+            f"{n}," * indexed + ",".join(values[bit] for bit in shot) + f",0.0,-1.0,{n + 1}"
+        )
+    assert np.array_equal(read_shots(saved("\n".join(lines))), shots.repeat(range(1, 6), axis=0))
+
+
+def test_an_energy_in_the_last_column_is_left_out(saved):
+    assert read_shots(saved("0,1,energy\n0,1,-2.5\n1,1,1\n")).tolist() == [[0, 1], [1, 1]]

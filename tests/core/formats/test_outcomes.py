@@ -91,3 +91,20 @@ def test_the_record_says_that_a_file_holds_counts(saved):
     for bits_only in (path, open_shots(path)):
         with pytest.raises(InputError, match="a bit is 0 or 1"):
             read_shots(bits_only, has_counts=False)
+
+
+@pytest.mark.parametrize("header", ["m,n", "n,m", "k,n", "source,idler"])
+@pytest.mark.parametrize("n_bits", [None, 2])
+def test_a_mode_may_be_called_n(saved, header, n_bits):
+    found = read_shots(saved(f"{header}\n0,2\n3,1\n1,4\n"), n_bits, has_counts=True)
+    assert found.tolist() == [[0, 2], [3, 1], [1, 4]]
+
+
+def test_a_column_called_n_that_counts_up_numbers_the_rows(saved):
+    text = "n,a,b\n" + "".join(f"{n},2,0\n" for n in range(9))
+    assert read_shots(saved(text), has_counts=True).tolist() == [[2, 0]] * 9
+
+
+def test_modes_named_out_of_order_give_a_warning(saved, caplog):
+    assert read_shots(saved("m2,m1,m0\n0,2,1\n"), has_counts=True).tolist() == [[0, 2, 1]]
+    assert "out of order" in caplog.text

@@ -94,10 +94,10 @@ def test_what_ibms_encoder_writes_is_read(saved, bits):
 
 
 def test_ionqs_keys_are_decimal_and_its_probabilities_become_counts(saved, caplog):
-    path = saved('{"0": 0.37, "1": 0.01, "10": 0.62}', "ionq.json")
-    assert to_counts(path, 4) == {"0000": 37, "0001": 1, "1010": 62}
+    path = saved('{"0": 0.37, "2": 0.01, "10": 0.62}', "ionq.json")
+    assert to_counts(path, 4) == {"0000": 37, "0010": 1, "1010": 62}
     assert "read as 100 shots" in caplog.text
-    assert to_counts(path, 4, total_shots=500) == {"0000": 185, "0001": 5, "1010": 310}
+    assert to_counts(path, 4, total_shots=500) == {"0000": 185, "0010": 5, "1010": 310}
     assert open_shots(path, 4, total_shots=7).n_shots == 7 and "were rounded" in caplog.text
     assert to_counts(saved('{"10": 2, "3": 1}', "a.json"), 4) == {"0011": 1, "1010": 2}
     assert to_counts(saved('{"10": 2}', "a.json"), 4, format="ionq") == {"1010": 2}
@@ -170,3 +170,67 @@ def test_a_damaged_result_gives_shots_or_an_input_error(name, choices, stray):
         assert str(error).startswith("The shots")
     else:
         assert shots.max(initial=0) <= 1
+
+
+JOB_IDS = [f"0000000{n}-0000-0000-0000-000000000000" for n in range(3)]
+
+
+def test_each_of_ionqs_circuits_keeps_its_number(saved):
+    result = dict(zip(JOB_IDS, [{"10": 1.0}, {}, {"3": 1.0}], strict=True))
+    for shots in (result, saved(json.dumps(result), "a.json")):
+        assert to_counts(shots, 4, member=0, total_shots=5) == {"1010": 5}
+        assert to_counts(shots, 4, member=2, total_shots=5) == {"0011": 5}
+        with pytest.raises(InputError, match="holds no shots"):
+            read_shots(shots, 4, member=1)
+    bare = [{"10": 1.0}, {"3": 1.0}]
+    assert to_counts(bare, 4, member=0, total_shots=5, format="ionq") == {"1010": 5}
+    assert to_counts(bare, 4, member=0, total_shots=5) == {"0010": 5}
+    job = {"qubits": 4, "shots": 5, "data": {"histogram": {"10": 1.0}}}
+    assert to_counts(job) == {"1010": 5}
+
+
+def test_an_experiment_without_shots_keeps_its_number():
+    header = {"memory_slots": 2}
+    result = {
+        "results": [{"data": data, "header": header} for data in ({}, {"counts": {"0x1": 1}})]
+    }
+    assert to_counts(result, member=1) == to_counts(result) == {"01": 1}
+
+
+@pytest.mark.parametrize("field", [None, "probabilities", "histogram"])
+@pytest.mark.parametrize("values", [(0.5, 0.5), (2, 2)])
+def test_keys_of_0_and_1_are_binary_unless_the_format_is_ionq(saved, caplog, values, field):
+    result = dict(zip(["0", "10"], values, strict=True))
+    result, total = {field: result} if field else result, 4 if values[0] < 1 else None
+    for shots in (result, saved(json.dumps(result), "a.json")):
+        caplog.clear()
+        assert to_counts(shots, 4, total_shots=total, format="ionq") == {"0000": 2, "1010": 2}
+        assert not caplog.text
+        assert to_counts(shots, 4, total_shots=total) == {"0000": 2, "0010": 2}
+        assert "--shot-format ionq" in caplog.text
+
+
+MEMORY, HEX_COUNTS = ["0x2", "0x1", "0x2"], {"0x1": 1, "0x2": 2}
+
+
+@pytest.mark.parametrize(
+    ("result", "format"),
+    [
+        ({"data": {"counts": HEX_COUNTS, "memory": MEMORY}, "header": {"memory_slots": 2}}, None),
+        ({"counts": HEX_COUNTS, "memory": MEMORY}, None),
+        ({"counts": {"0 1": 1, "1 0": 2}, "memory": MEMORY}, None),
+        ({"counts": {"01": 1, "10": 2}, "shots": ["10", "01", "10"]}, None),
+        (["2", "1", "2"], "ionq"),
+        ([2, 1, 2], "ionq"),
+        ({"shots": ["2", "1", "2"]}, "ionq"),
+    ],
+)
+def test_a_list_of_shots_keeps_its_order(saved, result, format):
+    for shots in (result, saved(json.dumps(result), "a.json")):
+        [(bits, counts)] = open_shots(shots, 2, format=format).chunks()
+        assert bits.tolist() == [[0, 1], [1, 0], [0, 1]] and counts is None
+
+
+def test_memory_that_contradicts_the_counts_is_reported(caplog):
+    assert to_counts({"counts": HEX_COUNTS, "memory": MEMORY[:2]}, 2) == {"01": 1, "10": 2}
+    assert "'memory' and its counts differ" in caplog.text
