@@ -14,8 +14,8 @@ from cumsample import Sampler
 from cumsample.adapters.gbs.validation import Budget, GbsSuite, read_published, xeb
 from cumsample.cli.adapter import count
 from cumsample.validation import Estimate, Summary, compare_cumulants, validate
-from cumsample.validation._report.plotting import STYLE, colour, draw_panel
-from cumsample.validation._results import Panel, Series, heading
+from cumsample.validation._report.plotting import STYLE, draw_panel
+from cumsample.validation._results import Panel, Series, colour, heading
 
 INSTANCES = ("P65-5", "P65-2")
 LABELS = ["double elision", "hardware", "squashed"]

@@ -1,4 +1,4 @@
-"""Laws, exact shots and a brute-force k-statistic, for the tests of validation."""
+"""Distributions, exact shots and a brute-force k-statistic, for the tests of validation."""
 
 from math import factorial
 

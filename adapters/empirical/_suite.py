@@ -4,7 +4,7 @@ import numpy as np
 
 from cumsample.toolkit import members
 from cumsample.validation import Distribution, Parity, Suite
-from cumsample.validation.toolkit import is_tie, with_shot_noise
+from cumsample.validation.toolkit import is_strong, with_shot_noise
 
 from ._bayesnet.parities import exact_parities, mean_spins, strong_parities
 from ._source import EmpiricalSource
@@ -45,6 +45,6 @@ class ShotsSuite(Suite):
         means /= weight
         spins = source.moments(np.arange(source.n_bits)[:, None])
         excess = np.abs(means - [spins[members(mask)].prod() for mask in masks])
-        wide = np.flatnonzero(is_tie(excess, source.n_shots))
+        wide = np.flatnonzero(is_strong(excess, source.n_shots))
         strongest = wide[np.argsort(-excess[wide], kind="stable")[:_MOST_PARITIES]].tolist()
         return [Parity(np.array(members(masks[at])), (1 - means[at]) / 2) for at in strongest]

@@ -140,12 +140,12 @@ class GbsAdapter(Adapter):
         return _BUILDERS[way](arguments, detectors | _values(arguments, "dark_counts"))
 
     def add_validation_arguments(self, parser: argparse.ArgumentParser) -> None:
-        from .validation.options import add_arguments
+        from .validation._options import add_arguments
 
         add_arguments(parser)
 
     def validation_suite(self, source: CumulantSource, arguments: argparse.Namespace) -> "Suite":
-        from .validation.options import suite_from
+        from .validation._options import suite_from
 
         return suite_from(source, arguments)
 

@@ -38,7 +38,28 @@ def _centred(moments: Floats) -> Floats:
 
 
 def k_statistics(moments: Floats, n_shots: float) -> Floats:
-    """Fisher's unbiased estimate of each subset's cumulant, from masks × subsets mean products."""
+    """Fisher's unbiased estimates of joint cumulants, from sample moments.
+
+    Parameters
+    ----------
+    moments : ndarray of shape (2**order, subsets)
+        Row m holds the mean product of the variables that the binary digits of m pick from each
+        subset. Row 0 is 1. The order is at most 5.
+    n_shots : float
+        The number of shots behind the means; at least the order.
+
+    Returns
+    -------
+    ndarray of shape (subsets,)
+        The k-statistic of each subset.
+
+    Examples
+    --------
+    >>> from cumsample.statistics import k_statistics
+    >>> import numpy as np
+    >>> k_statistics(np.array([[1.0], [0.0], [0.0], [0.5]]), n_shots=5)
+    array([0.625])
+    """
     order, n = _order_of(moments, n_shots), float(n_shots)
     if order == 1:
         return np.array(moments[1])
@@ -55,10 +76,30 @@ def k_statistics(moments: Floats, n_shots: float) -> Floats:
 
 
 def standard_errors(moments: Floats, n_shots: float) -> Floats:
-    """The standard error of `k_statistics` for independent shots, to leading order in 1/n.
+    """The standard errors of the `k_statistics` of spins, to leading order in 1/n.
 
     One shot moves the estimate by the Wick product of its spins: the coefficient of the whole
-    subset in exp(t·s) / M(t), where M generates the moments.
+    subset in exp(t·s) / M(t), where M generates the moments. The shots must be independent.
+
+    Parameters
+    ----------
+    moments : ndarray of shape (2**order, subsets)
+        Row m holds the mean product of the variables that the binary digits of m pick from each
+        subset. Row 0 is 1. The order is at most 5.
+    n_shots : float
+        The number of shots behind the means; at least the order.
+
+    Returns
+    -------
+    ndarray of shape (subsets,)
+        The standard error for each subset.
+
+    Examples
+    --------
+    >>> from cumsample.statistics import standard_errors
+    >>> import numpy as np
+    >>> standard_errors(np.array([[1.0], [0.0]]), n_shots=100)
+    array([0.1])
     """
     _order_of(moments, n_shots)
     reciprocal = np.ones_like(moments)
@@ -73,7 +114,19 @@ def standard_errors(moments: Floats, n_shots: float) -> Floats:
 
 @attrs.frozen
 class Estimate:
-    """A value and its standard error. Either is NaN where it is not defined."""
+    """A value with its standard error. It prints the digits that the error allows.
+
+    Parameters
+    ----------
+    value, error : float
+        Either is NaN where it is not defined.
+
+    Examples
+    --------
+    >>> from cumsample.statistics import Estimate
+    >>> print(Estimate(0.91234, 0.0123))
+    0.912 ± 0.012
+    """
 
     value: float = attrs.field(converter=float)
     error: float = attrs.field(converter=float)

@@ -47,7 +47,23 @@ class Block:
 
 @attrs.frozen(eq=False)
 class PackedShots:
-    """What `pack` returns. `weight` sums the shots' weights, and `square_weight` their squares."""
+    """Shots as columns of bits. Make them with `pack`.
+
+    Parameters
+    ----------
+    n_bits : int
+        The width of a shot.
+    blocks : tuple
+        The packed columns, in blocks of shots of equal weight.
+    weight, square_weight : float
+        The sum of the weights of the shots, and of their squares.
+
+    Examples
+    --------
+    >>> from cumsample.statistics import pack
+    >>> pack([[0, 1], [1, 1]]).n_bits
+    2
+    """
 
     n_bits: int
     blocks: tuple[Block, ...] = attrs.field(repr=False)
@@ -55,7 +71,15 @@ class PackedShots:
     square_weight: float
 
     def add_order(self, order: int, sums: Floats) -> None:
-        """Add each subset's weighted sum of spin products to `sums`, which is in table order."""
+        """Add up the weighted products of the spins 1 − 2x, for every subset of one size.
+
+        Parameters
+        ----------
+        order : int
+            The size of the subsets.
+        sums : ndarray of float64
+            One entry for each subset, in table order. It is added to in place.
+        """
         if order == 1:
             self.add_subsets(np.arange(self.n_bits)[:, None], sums)
             return
@@ -69,7 +93,15 @@ class PackedShots:
             pass
 
     def add_subsets(self, subsets: Indices, sums: Floats) -> None:
-        """As `add_order`, for the rows of `subsets`."""
+        """Add up the weighted products of the spins 1 − 2x, for some subsets.
+
+        Parameters
+        ----------
+        subsets : ndarray of int, shape (n_subsets, size)
+            The bits of each subset.
+        sums : ndarray of float64, shape (n_subsets,)
+            It is added to in place.
+        """
         rows = checked_subsets(subsets, self.n_bits)
         if sums.shape != (len(rows),):
             raise InputError(f"{len(rows):,} subsets need as many sums, not {sums.size:,}.")
@@ -138,7 +170,28 @@ def checked_counts(values: ArrayLike, n_shots: int) -> Indices:
 def pack(
     bits: ArrayLike, counts: ArrayLike | None = None, weights: ArrayLike | None = None
 ) -> PackedShots:
-    """Pack shots × bits. A row with a count stands for that many shots, each of its weight."""
+    """Pack shots into columns of bits, so that several tallies can count them quickly.
+
+    Parameters
+    ----------
+    bits : array_like of shape (n_shots, n_bits)
+        Zeros and ones.
+    counts : array_like of int, optional
+        The number of shots that each row stands for.
+    weights : array_like of float, optional
+        The importance weight of the shots of each row.
+
+    Returns
+    -------
+    PackedShots
+        The shots, for `Tally.add`.
+
+    Examples
+    --------
+    >>> from cumsample.statistics import pack
+    >>> pack([[0, 1], [1, 1]], counts=[3, 1]).weight
+    4.0
+    """
     shots = bit_array(bits)
     if counts is None and weights is None:
         return PackedShots(shots.shape[1], tuple(_blocks(shots, 1.0)), len(shots), len(shots))

@@ -86,14 +86,14 @@ class Spool:
             self._file.close()
 
     def blocks(self, max_shots: int | None = None) -> Iterator[Block]:
-        """Every shot, or a random share of about `max_shots`. Each pass gives the same blocks."""
-        share = 1.0 if max_shots is None else min(1.0, max_shots / self.n_shots)
+        """Every shot, or about `max_shots` at random. Each pass gives the same blocks."""
+        fraction = 1.0 if max_shots is None else min(1.0, max_shots / self.n_shots)
         generator = np.random.default_rng([self._seed, 1])
         for first in range(0, self.n_shots, self._block_rows):
             self._file.seek(first * self._row_bytes)
             content = self._file.read(self._block_rows * self._row_bytes)
             words = np.frombuffer(content, "<u4").reshape(-1, self._row_bytes // 4)
-            kept = generator.binomial(len(words), share)
+            kept = generator.binomial(len(words), fraction)
             sizes = generator.multinomial(kept, np.full(BATCHES, 1 / BATCHES))
             if kept == self.n_shots:
                 # Nothing is sorted across blocks here, and equal batches leave none empty.
@@ -140,7 +140,7 @@ def _check_count(stream: ShotStream, n_shots: float) -> None:
     if n_shots > MAX_SHOTS:
         raise LimitError(
             f"{stream.name}: validation takes at most {MAX_SHOTS:,} shots a set. "
-            "Test a random share of them."
+            "Test a random fraction of them."
         )
 
 

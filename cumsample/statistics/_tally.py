@@ -26,11 +26,28 @@ _SUBSETS_PER_TASK = 1 << 12
 
 
 class Tally:
-    """Sums over every subset up to `order`, and over some larger ones. Shots add no memory.
+    """Running sums of products of the spins 1 − 2x. More shots take no more memory.
 
-    Each of `subsets` is a subsets × size array, of size 5 at most. `moments`, `cumulants` and
-    `standard_errors` take an order up to `order`, for all its subsets in table order, or an array
-    of subsets, which may be any parts of those given.
+    Parameters
+    ----------
+    n_bits : int
+        The width of a shot.
+    order : int
+        Every subset of up to this many bits is counted; from 0 to 5.
+    subsets : iterable of array_like, optional
+        Larger subsets to count too, with all their parts. Each array is subsets × size.
+
+    Raises
+    ------
+    LimitError
+        If the sums do not fit in memory.
+
+    Examples
+    --------
+    >>> from cumsample.statistics import Tally
+    >>> tally = Tally(2, order=2).add([[0, 0], [1, 1]], counts=[50, 50])
+    >>> tally.moments(2), tally.cumulants([[0, 1]]).round(2)
+    (array([1.]), array([1.01]))
     """
 
     def __init__(self, n_bits: int, order: int, subsets: Iterable[ArrayLike] = ()) -> None:
@@ -64,7 +81,17 @@ class Tally:
         counts: ArrayLike | None = None,
         weights: ArrayLike | None = None,
     ) -> "Tally":
-        """Count more shots, given as to `pack` or packed already. Returns this tally."""
+        """Count more shots, and return this tally.
+
+        Parameters
+        ----------
+        shots : array_like of shape (n_shots, n_bits), or PackedShots
+            Zeros and ones.
+        counts : array_like of int, optional
+            The number of shots that each row stands for.
+        weights : array_like of float, optional
+            The importance weight of the shots of each row.
+        """
         packed = shots if isinstance(shots, PackedShots) else pack(shots, counts, weights)
         if packed.n_bits != self.n_bits:
             raise InputError(f"The shots have {packed.n_bits} bits, not {self.n_bits}.")
@@ -85,7 +112,13 @@ class Tally:
         return other
 
     def merge(self, other: "Tally") -> "Tally":
-        """Count the shots of `other` too. One must come from the other's `empty`."""
+        """Count the shots of another tally too, and return this one.
+
+        Parameters
+        ----------
+        other : Tally
+            One of the two must come from the other's `empty`.
+        """
         if other._places is not self._places:
             raise InputError("Only tallies that `empty` made from one another can be merged.")
         for size, sums in self._sums.items():
@@ -95,15 +128,35 @@ class Tally:
         return self
 
     def moments(self, which: int | ArrayLike) -> Floats:
-        """The mean product of the spins of each subset."""
+        """The mean product of the spins of each subset.
+
+        Parameters
+        ----------
+        which : int or array_like of shape (n_subsets, size)
+            An order, for all its subsets in table order; or some subsets that were counted.
+        """
         return self._evaluate(lambda moments, n_shots: moments[-1], which, None)
 
     def cumulants(self, which: int | ArrayLike, out: Array | None = None) -> Floats:
-        """Each subset's k-statistic: unbiased, or with unequal weights nearly so."""
+        """Each subset's k-statistic: unbiased, or with unequal weights nearly so.
+
+        Parameters
+        ----------
+        which : int or array_like of shape (n_subsets, size)
+            An order, for all its subsets in table order; or some subsets that were counted.
+        out : ndarray, optional
+            Where to write the result.
+        """
         return self._evaluate(k_statistics, which, out)
 
     def standard_errors(self, which: int | ArrayLike) -> Floats:
-        """The standard error of each of `cumulants`, if the shots are independent."""
+        """The standard error of each of `cumulants`, if the shots are independent.
+
+        Parameters
+        ----------
+        which : int or array_like of shape (n_subsets, size)
+            An order, for all its subsets in table order; or some subsets that were counted.
+        """
         return self._evaluate(standard_errors, which, None)
 
     def _checked(self, subsets: ArrayLike) -> Indices:

@@ -1,4 +1,4 @@
-"""Tests of any shots against a source. docs/validation.md explains them."""
+"""Tests of any shots against a source."""
 
 from ..statistics._estimators import Estimate
 from ._comparisons.agreement import Agreement, compare_cumulants, full_slope

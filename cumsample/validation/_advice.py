@@ -13,7 +13,7 @@ from ._comparisons.cumulants import OrderFindings
 from ._reference import compared
 from ._results import Status
 
-#: Another reading fits much better if it leaves less than this share of the squared misfit.
+#: Another reading fits much better if it leaves less than this fraction of the squared misfit.
 MUCH_BETTER = 0.25
 _MOST_SUBSETS = 4000
 

@@ -31,12 +31,12 @@ from ._comparisons.histograms import (
 )
 from ._comparisons.totals import moment_tests, tail_tests, true_moments
 from ._reference import (
-    Share,
+    Subsets,
     affordable_table,
-    choose_share,
     compared,
     equivalent_shots,
-    strong_share,
+    random_subsets,
+    strongest_subsets,
 )
 from ._results import THRESHOLD, Result, Status, judged
 from ._sets import Summary
@@ -44,15 +44,15 @@ from ._suite import Suite
 
 #: Up to this many bits, the frequency of every pattern is compared.
 MAX_PATTERN_BITS = 16
-#: Up to this many, the law is listed for the number of ones and the parities.
-MAX_LISTED_BITS = 20
+#: Up to this many, the distribution is enumerated for the Hamming weight and the parities.
+MAX_ENUMERATED_BITS = 20
 # With fewer, the patterns show all that a parity could.
 _FEWEST_PARITY_BITS = 11
 # The products of subsets and shots that one slope may count: a few seconds' worth.
 _SLOPE_WORK, _COUNT_SLOPE_WORK = 3e12, 5e11
 _FEWEST_SLOPE_SHOTS = 10_000
-# A domain's figures are found on shots in memory: at most this many, and this many bytes.
-_FIGURE_SHOTS, _FIGURE_BYTES = 200_000, 1 << 26
+# A domain's statistics are found on shots in memory: at most this many, and this many bytes.
+_HELD_SHOTS, _HELD_BYTES = 200_000, 1 << 26
 
 logger = logging.getLogger("cumsample")
 
@@ -89,7 +89,7 @@ class Battery:
                 "allow for its noise, as if the shots under test were independent of it."
             )
         self.notes += source.caveats
-        self._prepare_laws()
+        self._prepare_distributions()
 
     def _prepare_cumulants(self, highest: int) -> None:
         """Unless the order was asked for, stop at one that is out of reach."""
@@ -98,67 +98,67 @@ class Battery:
         order = asked or self.suite.default_order or (MAX_ORDER if cheap else 3)
         order = min(order, highest, source.max_order)
         logger.info("Computing the true cumulants to order %d.", order)
-        rates = choose_share(source, 1, None, self._seed)
-        self._shares = [attrs.evolve(rates, as_rates=not self.source.has_counts)]
+        rates = random_subsets(source, 1, None, self._seed)
+        self._chosen = [attrs.evolve(rates, as_rates=not self.source.has_counts)]
         for size in range(2, order + 1):
             try:
-                self._shares.append(choose_share(source, size, most, self._seed))
+                self._chosen.append(random_subsets(source, size, most, self._seed))
             except LimitError as error:
                 if asked:
                     raise
                 self.notes.append(f"The tests stop at order {size - 1}. {error}")
                 break
-        self.table = affordable_table(source, len(self._shares), self.suite.max_table_entries)
-        for share in self._shares[self.table.order :] if self.table.order > 1 else ():
-            if share.fraction < 1:
-                how = share.order, len(share.true), self.suite.screening, self._seed
+        self.table = affordable_table(source, len(self._chosen), self.suite.max_table_entries)
+        for chosen in self._chosen[self.table.order :] if self.table.order > 1 else ():
+            if chosen.fraction < 1:
+                how = chosen.order, len(chosen.true), self.suite.screening, self._seed
                 with contextlib.suppress(LimitError):
-                    self._shares[share.order - 1] = strong_share(
+                    self._chosen[chosen.order - 1] = strongest_subsets(
                         source, self.table.of_order(2), *how
                     )
 
-    def _listed_law(self) -> Floats | None:
+    def _enumerated(self) -> Floats | None:
         source = self.source
         if not source.has_counts and source.n_bits <= min(
-            MAX_LISTED_BITS, source.max_marginal_bits
+            MAX_ENUMERATED_BITS, source.max_marginal_bits
         ):
             with contextlib.suppress(LimitError):
                 return with_shot_noise(source.marginal(range(source.n_bits)), None, 0).probabilities
         return None
 
-    def _prepare_laws(self) -> None:
+    def _prepare_distributions(self) -> None:
         n_bits, suite, seed, behind = self.source.n_bits, self.suite, self._seed, self._source_shots
         patterns, ones = [], None
-        if (law := self._listed_law()) is None:
+        if (pmf := self._enumerated()) is None:
             ones, self._parities = suite.ones_distribution(seed), suite.parities()
         else:
-            by_ones = np.bincount(np.bitwise_count(np.arange(len(law))), law)
+            by_ones = np.bincount(np.bitwise_count(np.arange(len(pmf))), pmf)
             ones = with_shot_noise(by_ones.astype(np.float64), behind, seed)
-            self._parities = parities_in(law, behind) if n_bits >= _FEWEST_PARITY_BITS else []
+            self._parities = parities_in(pmf, behind) if n_bits >= _FEWEST_PARITY_BITS else []
             if n_bits <= MAX_PATTERN_BITS:
-                truth = with_shot_noise(law, behind, seed)
+                truth = with_shot_noise(pmf, behind, seed)
                 patterns = [Histogram("pattern", 1 << np.arange(n_bits), truth)]
         self.histograms = [Histogram(suite.ones_name, np.ones(n_bits, np.int64), ones)]
         self.histograms += suite.histograms(seed) + patterns
-        self._site_laws = suite.site_distributions() if self.source.has_counts else None
+        self._site_distributions = suite.site_distributions() if self.source.has_counts else None
         self._conserved = self._domain.conserved()
 
     def test(self, label: str, shots: Spool | Summary) -> None:
         """Add one set's results."""
         counts: list[Array]
         if isinstance(shots, Summary):
-            shares = self._shares[: len(shots.moments)]
-            findings = [self._summary_findings(label, shots, share) for share in shares]
+            orders = self._chosen[: len(shots.moments)]
+            findings = [self._summary_findings(label, shots, chosen) for chosen in orders]
             counts = [] if shots.ones is None else [shots.ones * shots.n_shots]
             self.notes.append(
                 f"{label} is a summary without shots. Its errors take the noise of different "
                 "cumulants as independent, which can understate a slope's error threefold."
             )
         else:
-            shares = self._shares if shots.n_shots >= FEWEST_SHOTS else []
-            agreements, counts = measure(shots, shares, self.histograms, self._seed)
+            orders = self._chosen if shots.n_shots >= FEWEST_SHOTS else []
+            agreements, counts = measure(shots, orders, self.histograms, self._seed)
             findings = [self._shot_findings(label, shots, found) for found in agreements]
-            if not shares:
+            if not orders:
                 note = f"They take at least {FEWEST_SHOTS} shots."
                 self.results.append(
                     Result(label, "cumulants", UNDEFINED, None, Status.TOO_FEW, note)
@@ -188,38 +188,40 @@ class Battery:
         if is_total:
             self.results += tail_tests(label, name, counts, truth)
         if name == "pattern" and truth.deviations is None:
-            law = truth.probabilities
-            self.results.append(divergence_test(label, name, counts, law, self._seed))
+            pmf = truth.probabilities
+            self.results.append(divergence_test(label, name, counts, pmf, self._seed))
 
     def _whole_shot_tests(self, label: str, spool: Spool) -> None:
         if spool.has_counts:
             counts = functools.reduce(np.add, (site_counts(some) for _, some in spool.batches()))
             self.largest[label] = int(np.flatnonzero(counts.any(axis=0))[-1])
-            if self._site_laws is not None:
-                self.results.append(worst_site_test(label, counts, self._site_laws, self._seed))
+            if self._site_distributions is not None:
+                self.results.append(
+                    worst_site_test(label, counts, self._site_distributions, self._seed)
+                )
         if self._parities:
             self.results.append(parity_test(label, spool, self._parities, self._source_shots))
         if self._conserved:
             self.results.append(conserved_test(label, spool, self._conserved))
         if spool.n_shots < FEWEST_SHOTS:
             return
-        most = min(_FIGURE_SHOTS, max(_FIGURE_BYTES // spool.n_bits, 2 * FEWEST_SHOTS))
+        most = min(_HELD_SHOTS, max(_HELD_BYTES // spool.n_bits, 2 * FEWEST_SHOTS))
         held = np.concatenate([shots for _, shots in spool.batches(most)])
         taken = {result.test for result in self.results if result.label == label}
         for figure in self._domain.figures(held):
             off, found = abs(figure.found - figure.expected), Estimate(figure.found, figure.error)
             sure = off > max(THRESHOLD, figure.sigmas) * figure.error + 3 / len(held)
-            status = judged(significant=sure, small=off <= figure.tolerance, blind=False)
+            status = judged(significant=sure, small=off <= figure.tolerance, too_noisy=False)
             note = f"{len(held):,} shots. Within {figure.tolerance:.2g} is close."
             if figure.name not in taken:
                 self.results.append(
                     Result(label, figure.name, found, figure.expected, status, note)
                 )
 
-    def _summary_findings(self, label: str, summary: Summary, share: Share) -> OrderFindings:
-        if share.fraction < 1 and share.order <= self.table.order:
-            share = choose_share(self.table, share.order, None, self._seed)
-        found = summary_agreement(summary, share, self.source, self._seed)
+    def _summary_findings(self, label: str, summary: Summary, chosen: Subsets) -> OrderFindings:
+        if chosen.fraction < 1 and chosen.order <= self.table.order:
+            chosen = random_subsets(self.table, chosen.order, None, self._seed)
+        found = summary_agreement(summary, chosen, self.source, self._seed)
         n_shots = summary.n_shots
         return self._findings(label, n_shots, found, found.slope, len(found.true), n_shots)
 
@@ -239,6 +241,6 @@ class Battery:
     def _findings(
         self, label: str, n_shots: int, found: Agreement, slope: Estimate, subsets: int, used: int
     ) -> OrderFindings:
-        source, strongest = self.source, self._shares[found.subsets.shape[1] - 1].strongest
-        figures = found, slope, subsets, used, self._source_shots
-        return OrderFindings(label, source.n_bits, n_shots, *figures, strongest, source.has_counts)
+        source, strongest = self.source, self._chosen[found.subsets.shape[1] - 1].strongest
+        measured = found, slope, subsets, used, self._source_shots
+        return OrderFindings(label, source.n_bits, n_shots, *measured, strongest, source.has_counts)

@@ -13,21 +13,21 @@ from ..errors import LimitError
 from ..source import CumulantSource
 from ._reference import equivalent_shots
 
-_MAX_LISTED_BITS = 24
+_MAX_ENUMERATED_BITS = 24
 # Each given bit doubles the cost of a moment.
 _MAX_GIVEN_BITS = 4
 _IMPOSSIBLE = 1e-9
 
 
 def conditional_source(source: CumulantSource, selection: Selection) -> CumulantSource | None:
-    """The source given a selection, if that law can be had."""
+    """The source given a selection, if that distribution can be had."""
     given = dict(selection.given)
     if source.has_counts or max(given, default=0) >= source.n_bits:
         return None
-    found: _Listed | _Given | None = None
+    found: _Enumerated | _Given | None = None
     with contextlib.suppress(LimitError):
-        if source.n_bits <= min(_MAX_LISTED_BITS, source.max_marginal_bits):
-            found = _Listed(source, selection)
+        if source.n_bits <= min(_MAX_ENUMERATED_BITS, source.max_marginal_bits):
+            found = _Enumerated(source, selection)
         elif not selection.ones and len(given) <= min(_MAX_GIVEN_BITS, source.max_order - 2):
             found = _Given(source, given)
     if found is None or found.kept < _IMPOSSIBLE:
@@ -37,28 +37,28 @@ def conditional_source(source: CumulantSource, selection: Selection) -> Cumulant
     return found
 
 
-class _Listed(CumulantSource):
-    """The conditional law, from the probability of every pattern."""
+class _Enumerated(CumulantSource):
+    """The conditional distribution, from the probability of every pattern."""
 
     n_shots: float | None = None
 
     def __init__(self, source: CumulantSource, selection: Selection) -> None:
         self.n_bits = source.n_bits
-        law = source.marginal(range(self.n_bits)).clip(0)
-        patterns = np.arange(len(law), dtype=np.uint32)
+        pmf = source.marginal(range(self.n_bits)).clip(0)
+        patterns = np.arange(len(pmf), dtype=np.uint32)
         low, high = selection.ones or (0, self.n_bits)
-        law *= (low <= np.bitwise_count(patterns)) & (np.bitwise_count(patterns) <= high)
+        pmf *= (low <= np.bitwise_count(patterns)) & (np.bitwise_count(patterns) <= high)
         for bit, value in selection.given:
-            law *= patterns >> bit & 1 == value
-        self.kept = float(law.sum())
-        self._moments = walsh_hadamard(law / max(self.kept, _IMPOSSIBLE))
+            pmf *= patterns >> bit & 1 == value
+        self.kept = float(pmf.sum())
+        self._moments = walsh_hadamard(pmf / max(self.kept, _IMPOSSIBLE))
 
     def moments(self, subsets: ArrayLike) -> Floats:
         return np.asarray(self._moments[(1 << checked_subsets(subsets, self.n_bits)).sum(axis=1)])
 
 
 class _Given(CumulantSource):
-    """The law given a few bits, whose indicator is a sum of products of their spins."""
+    """The distribution given a few bits, whose indicator is a sum of products of their spins."""
 
     n_shots: float | None = None
 

@@ -21,7 +21,7 @@ _BYTES_PER_SUBSET = 1500
 
 
 @attrs.frozen(eq=False)
-class Share:
+class Subsets:
     """Subsets of one order with their true cumulants. They stand for `fraction` of the order."""
 
     subsets: Indices
@@ -83,13 +83,13 @@ class CountTable(CumulantSource):
 Table = CumulantTable | CountTable
 
 
-def choose_share(source: CumulantSource, order: int, most: int | None, seed: int) -> Share:
+def random_subsets(source: CumulantSource, order: int, most: int | None, seed: int) -> Subsets:
     """All subsets of an order, or `most` of them at random."""
-    subsets = _random_subsets(source.n_bits, order, most, seed)
-    return Share(subsets, source.cumulants(subsets), len(subsets) / comb(source.n_bits, order))
+    subsets = _drawn(source.n_bits, order, most, seed)
+    return Subsets(subsets, source.cumulants(subsets), len(subsets) / comb(source.n_bits, order))
 
 
-def _random_subsets(n_bits: int, order: int, most: int | None, seed: int) -> Indices:
+def _drawn(n_bits: int, order: int, most: int | None, seed: int) -> Indices:
     total = comb(n_bits, order)
     count = total if most is None else min(most, total)
     if total >> 62:
@@ -107,16 +107,16 @@ def _random_subsets(n_bits: int, order: int, most: int | None, seed: int) -> Ind
     return unrank(places, n_bits, order)
 
 
-def strong_share(
+def strongest_subsets(
     source: CumulantSource, pairs: Array, order: int, most: int, screening: int, seed: int
-) -> Share:
-    """`most` subsets, each a bit and some of the earlier ones that it is most tied to.
+) -> Subsets:
+    """`most` subsets, each a bit and some of the earlier ones that it is most correlated to.
 
     Among very many subsets, random ones hold next to nothing. With `screening`, that many times
     as many are computed, and the largest cumulants kept.
     """
     n_bits, wanted = source.n_bits, most * screening
-    spare = _random_subsets(n_bits, order, most, seed)
+    spare = _drawn(n_bits, order, most, seed)
     width = order - 1
     while width < n_bits - 1 and (n_bits - width) * comb(width, order - 1) < wanted:
         width += 1
@@ -130,7 +130,7 @@ def strong_share(
     subsets = unrank(np.sort(places), n_bits, order)
     true = source.cumulants(subsets)
     kept = np.sort(np.argsort(-np.abs(true), kind="stable")[:most])
-    return Share(subsets[kept], true[kept], 1, strongest=True)
+    return Subsets(subsets[kept], true[kept], 1, strongest=True)
 
 
 def affordable_table(source: CumulantSource, order: int, max_entries: int) -> Table:

@@ -11,47 +11,98 @@ from numpy.typing import ArrayLike
 from .._utils.arrays import Floats
 from ..statistics._estimators import Estimate
 
-#: A deviation counts when chance would give one as large less often than this.
+#: A deviation counts as significant when its p-value is below this.
 SIGNIFICANCE = 5e-4
-#: That many standard errors, by Student's law for an error from 16 batches.
+#: That many standard errors, by Student's t for an error from 16 batches.
 THRESHOLD = 4.42
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#777777")
 
 
 class Status(StrEnum):
-    """What a test found."""
+    """What a test found.
+
+    `PASS` is within the noise of exact shots, `CLOSE` is measurably off but within the tolerance,
+    and `FAIL` is off by more. `TOO_FEW` means that the test would overlook a large error.
+    `UNDECIDED` means that the true value is not known well enough, so more shots would not help.
+
+    Examples
+    --------
+    >>> from cumsample.validation import Status
+    >>> Status.PASS == "pass"
+    True
+    """
 
     PASS = "pass"
-    #: Measurably off, but within the test's tolerance.
     CLOSE = "close"
     FAIL = "fail"
     TOO_FEW = "too few shots"
-    #: There is no sound truth to compare with, so more shots would not help.
     UNDECIDED = "undecided"
 
 
 @attrs.frozen
 class Result:
-    """One figure for the set `label`. Without a `status` it informs, and judges nothing."""
+    """One statistic of one set of shots.
+
+    Parameters
+    ----------
+    label, test : str
+        The names of the set and of the test.
+    estimate : Estimate
+        The statistic, with its standard error.
+    ideal : float, optional
+        What as many exact shots would give.
+    status : Status, optional
+        None if the statistic only informs, and does not enter the verdict.
+    note : str
+        What the statistic was computed from.
+
+    Examples
+    --------
+    >>> from cumsample.validation import Estimate, Result, Status
+    >>> Result("device", "energy", Estimate(-3.1, 0.1), -3.0, Status.PASS).ideal
+    -3.0
+    """
 
     label: str
     test: str
     estimate: Estimate
-    #: What exact shots would give, in the same number.
     ideal: float | None = None
     status: Status | None = None
     note: str = ""
 
 
-def judged(*, significant: bool, small: bool, blind: bool) -> Status:
-    """The status of a deviation. A `blind` test is so noisy that it would miss a large one."""
+def judged(*, significant: bool, small: bool, too_noisy: bool) -> Status:
+    """The status of a deviation. A test is `too_noisy` if it would overlook a large one."""
     if significant:
         return Status.CLOSE if small else Status.FAIL
-    return Status.TOO_FEW if blind else Status.PASS
+    return Status.TOO_FEW if too_noisy else Status.PASS
 
 
 @attrs.frozen
 class Verdict:
-    """All the tests of one set, in a status and a sentence or two."""
+    """The outcome of all the tests of one set of shots.
+
+    Parameters
+    ----------
+    label : str
+        The name of the set.
+    n_shots : int
+        Its size.
+    status : Status
+        The worst status among its tests.
+    text : str
+        The reasons, and after a failure what to try next.
+
+    Examples
+    --------
+    >>> from cumsample.validation import validate
+    >>> from cumsample.testing import TabulatedSource
+    >>> source = TabulatedSource([0.4, 0.1, 0.1, 0.4])
+    >>> shots = {"00": 400, "01": 100, "10": 100, "11": 400}
+    >>> print(validate(source, shots).verdicts[0].status)
+    pass
+    """
 
     label: str
     n_shots: int
@@ -76,8 +127,8 @@ def verdict(label: str, n_shots: int, results: Sequence[Result]) -> Verdict:
         return Verdict(label, n_shots, Status.TOO_FEW, "Too few shots for any test to decide.")
     else:
         status, text = Status.UNDECIDED, "No test could decide."
-    if blind := found[Status.TOO_FEW]:
-        text += f" Too few shots for: {_listed([result.test for result in blind])}."
+    if too_noisy := found[Status.TOO_FEW]:
+        text += f" Too few shots for: {_listed([result.test for result in too_noisy])}."
     if unsound := found[Status.UNDECIDED]:
         names = _listed([result.test for result in unsound])
         text += f" Undecided, for want of a sound reference: {names}."
@@ -90,8 +141,8 @@ def heading(test: str) -> str:
 
 
 def _some(results: Sequence[Result], total: int) -> str:
-    figures = [f"{result.test} ({result.estimate})" for result in results]
-    return f"{len(results)} of {total} tests: {_listed(figures)}"
+    statistics = [f"{result.test} ({result.estimate})" for result in results]
+    return f"{len(results)} of {total} tests: {_listed(statistics)}"
 
 
 def _listed(items: Sequence[str], most: int = 3) -> str:
@@ -106,14 +157,18 @@ def _floats(values: ArrayLike) -> Floats:
 
 @attrs.frozen(eq=False)
 class Series:
-    """Points of the set `label`, or of the truth. `legend` is added to the label in a legend."""
+    """Points of the set `label`, or of the truth. `legend` is added to the label in a legend.
+
+    A "map" colours each point by its entry in `values`, and `legend` then names the colour bar.
+    """
 
     label: str
-    style: Literal["cloud", "line", "markers", "expected", "truth"]
+    style: Literal["cloud", "line", "markers", "expected", "truth", "map"]
     x: Floats = attrs.field(converter=_floats)
     y: Floats = attrs.field(converter=_floats)
     error: Floats | None = attrs.field(default=None, converter=attrs.converters.optional(_floats))
     legend: str = ""
+    values: Floats | None = attrs.field(default=None, converter=attrs.converters.optional(_floats))
 
 
 @attrs.frozen(eq=False)
@@ -127,10 +182,24 @@ class Panel:
 
 
 @attrs.frozen(eq=False)
+class Table:
+    """Rows of plain text under a header."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+@attrs.frozen(eq=False)
 class Chart:
-    """One figure. `name` is its key in `Report.figures`."""
+    """A section of the report: a figure, a table, or both. `name` is its key in `figures()`."""
 
     name: str
     title: str
     caption: str
     panels: list[Panel]
+    table: Table | None = None
+
+
+def colour(index: int) -> str:
+    """The colour of the set at this place in a report."""
+    return COLOURS[index % len(COLOURS)]

@@ -43,10 +43,12 @@ def _checked_moments(moments: Sequence[ArrayLike]) -> tuple[Floats, ...]:
 def _checked_ones(ones: ArrayLike | None) -> Floats | None:
     if ones is None:
         return None
-    shares = _means(ones, "The distribution of the number of ones")
-    if abs(shares.sum() - 1) > 1e-3:
-        raise InputError(f"The distribution of the number of ones sums to {shares.sum():g}, not 1.")
-    return shares
+    fractions = _means(ones, "The distribution of the number of ones")
+    if abs(fractions.sum() - 1) > 1e-3:
+        raise InputError(
+            f"The distribution of the number of ones sums to {fractions.sum():g}, not 1."
+        )
+    return fractions
 
 
 def _checked_shots(n_shots: int) -> int:
@@ -55,11 +57,25 @@ def _checked_shots(n_shots: int) -> int:
 
 @attrs.frozen(eq=False)
 class Summary:
-    """What was published about `n_shots` shots.
+    """Published statistics of shots that are not at hand. `validate` takes one as a set.
 
-    `moments[d - 1]` has, for each subset of d bits in table order, the share of shots with ones on
-    all of it. `ones[c]` is the share of shots with c ones. If `has_counts`, they are the mean
-    product of the counts on each subset, and the share of shots whose counts sum to c.
+    Parameters
+    ----------
+    n_shots : int
+        The number of shots behind them.
+    moments : list of array_like
+        ``moments[d - 1]`` holds the mean product of the outcomes of each subset of d sites, in
+        table order.
+    ones : array_like, optional
+        The fraction of the shots whose outcomes sum to 0, 1, 2 and so on.
+    has_counts : bool
+        Whether the outcomes are counts, not bits.
+
+    Examples
+    --------
+    >>> from cumsample.validation import Summary
+    >>> Summary(1000, [[0.5, 0.5], [0.4]], ones=[0.4, 0.2, 0.4]).n_bits
+    2
     """
 
     n_shots: int = attrs.field(converter=_checked_shots)
@@ -72,7 +88,7 @@ class Summary:
             raise InputError("A summary needs moments, or the distribution of the number of ones.")
         for size, values in enumerate(self.moments, 1):
             if values.max() > 1 and not self.has_counts:
-                raise InputError(f"Order {size} must be a flat list of shares between 0 and 1.")
+                raise InputError(f"Order {size} must be a flat list of fractions between 0 and 1.")
         lengths = {f"order {d}": (m, comb(self.n_bits, d)) for d, m in enumerate(self.moments, 1)}
         if self.ones is not None and not self.has_counts:
             lengths["the number of ones"] = self.ones, self.n_bits + 1
@@ -92,7 +108,12 @@ class Summary:
     def cumulants(self, subsets: Indices, variances: Floats | None = None) -> tuple[Floats, Floats]:
         """The k-statistics of the spins or counts, and the errors that independent sites give.
 
-        Counts take each site's variance from `variances`, or else as Poisson's.
+        Parameters
+        ----------
+        subsets : ndarray of int, shape (n_subsets, size)
+            The sites of each cumulant.
+        variances : ndarray, optional
+            For counts, the variance of each site. The default is Poisson's.
         """
         size = subsets.shape[1]
         ones = by_mask(

@@ -12,7 +12,18 @@ from ._results import Chart, Result
 
 
 class Suite:
-    """The defaults serve any source. Register a subclass in `cumsample.suites`."""
+    """The tests that one kind of source adds to a report. The defaults add none.
+
+    Register a subclass in the ``cumsample.suites`` entry-point group, or pass one to `validate`.
+
+    Examples
+    --------
+    >>> from cumsample.validation import Suite
+    >>> class CoinSuite(Suite):
+    ...     ones_name = "number of heads"
+    >>> CoinSuite().parities()
+    []
+    """
 
     #: The class of source that a registered suite serves; it is made as `cls(source)`.
     source_type: ClassVar[type]
@@ -28,29 +39,69 @@ class Suite:
     screening = 1
 
     def ones_distribution(self, seed: int) -> Distribution | None:
-        """The true distribution of the number of ones, where there are too many bits to list."""
+        """The true distribution of the total, where the bits are too many to enumerate.
+
+        Parameters
+        ----------
+        seed : int
+            The seed of any random choice.
+        """
         return None
 
     def histograms(self, seed: int) -> list[Histogram]:
-        """More ways to bin the shots, each with its true distribution."""
+        """More ways to bin the shots, each with its true distribution.
+
+        Parameters
+        ----------
+        seed : int
+            The seed of any random choice.
+        """
         return []
 
     def site_distributions(self) -> Floats | None:
-        """For a source of counts: each site's own law, as sites × 256."""
+        """For a source of counts: each site's own distribution, as sites × 256."""
         return None
 
     def parities(self) -> list[Parity]:
-        """Sets of bits that are tied by their parity, which no low order need show."""
+        """Sets of bits whose parity is biased, which no low order need show."""
         return []
 
     def misreadings(self) -> dict[str, CumulantSource]:
-        """Sources that the user may have meant, by what to say if shots fit one much better."""
+        """Sources that the user may have meant, each under the advice to give if it fits."""
         return {}
 
+    def post_selected(self, ones: tuple[int, int], seed: int) -> CumulantSource | None:
+        """The source given that the total lies in a range, or None if that is not known.
+
+        If the result is an estimate, its `n_shots` says how many shots it is as good as.
+
+        Parameters
+        ----------
+        ones : tuple of int
+            The least and the greatest total.
+        seed : int
+            The seed of any random choice.
+        """
+        return None
+
     def extra_sets(self, seed: int) -> dict[str, Any]:
-        """Shots or summaries to stand beside the user's, by label."""
+        """Shots or summaries to show beside the user's, by label.
+
+        Parameters
+        ----------
+        seed : int
+            The seed of any random choice.
+        """
         return {}
 
     def extra_tests(self, sets: Mapping[str, Spool], seed: int) -> tuple[list[Result], list[Chart]]:
-        """More tests of all the sets that have shots."""
+        """The results of more tests, and the figures and tables that go with them.
+
+        Parameters
+        ----------
+        sets : mapping of str to Spool
+            Every set that has shots, by label. Some may be post-selected on their total.
+        seed : int
+            The seed of any random choice.
+        """
         return [], []

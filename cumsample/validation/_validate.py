@@ -99,7 +99,7 @@ def _tested(
     sets: dict[str, ShotSet],
     settings: Settings,
 ) -> Battery | None:
-    """The tests of sets that were selected alike, if their law is within reach."""
+    """The tests of sets that were selected alike, if their distribution is within reach."""
     if condition != NO_CONDITION:
         if (conditional := conditional_source(source, Selection(*condition))) is None:
             return None
@@ -128,7 +128,7 @@ def _verdict(
     if battery is None:
         text = (
             f"These shots were post-selected ({condition}), so they do not follow the source, and "
-            "their own law is out of reach. To test the sampler, draw from it without ones= and "
+            "their own distribution is out of reach. To test the sampler, draw from it without ones= and "
             "given= (--ones, --given), and validate those shots."
         )
         if found.status is Status.FAIL:
@@ -136,7 +136,7 @@ def _verdict(
         return attrs.evolve(found, status=Status.UNDECIDED, text=text)
     sentences = [found.text]
     if one.condition != NO_CONDITION:
-        sentences.append(f"They were post-selected ({condition}), and are held to that law.")
+        sentences.append(f"They were post-selected ({condition}), and are tested given that.")
     if found.status in (Status.FAIL, Status.CLOSE):
         sentences.append(
             next_step(label, battery, one.record, fingerprint, found.status is Status.FAIL)

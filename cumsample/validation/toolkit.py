@@ -1,11 +1,19 @@
-"""What an adapter's validation suite is made from."""
+"""What an adapter's validation suite is made from.
+
+- `Spool` is a set of shots that can be read many times, of at most `MAX_SHOTS`.
+- `Histogram` bins shots, and `with_shot_noise` gives its truth where that is itself a sample.
+- `Chart`, `Panel`, `Series` and `Table` add a figure or a table to the report.
+- `THRESHOLD` is the number of standard errors at which a deviation is significant.
+- `UNDEFINED` and `UNTRUSTED` are the estimate and the note of a test that cannot be decided.
+- `is_strong` says which parities to test, and `true_moments` gives the total's mean and variance.
+"""
 
 from ..statistics._estimators import UNDEFINED
 from ..statistics._spool import MAX_SHOTS, Spool
-from ._comparisons.constraints import is_tie
+from ._comparisons.constraints import is_strong
 from ._comparisons.histograms import UNTRUSTED, Histogram, with_shot_noise
 from ._comparisons.totals import true_moments
-from ._results import THRESHOLD, Chart, Panel, Series
+from ._results import THRESHOLD, Chart, Panel, Series, Table
 
 __all__ = [
     "MAX_SHOTS",
@@ -17,7 +25,8 @@ __all__ = [
     "Panel",
     "Series",
     "Spool",
-    "is_tie",
+    "Table",
+    "is_strong",
     "true_moments",
     "with_shot_noise",
 ]

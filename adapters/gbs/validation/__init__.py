@@ -1,12 +1,10 @@
-"""The tests of Gaussian boson sampling. docs/validation.md explains them."""
+"""The tests of Gaussian boson sampling."""
 
-from .budget import Budget
-from .clicks import click_distribution
-from .likelihood import bayesian_test, heavy_output_test, xeb
-from .photons import count_distribution
-from .published import read_published
-from .rivals import rival_source, sample_rival
-from .suite import GbsSuite
+from ._distributions import click_distribution, count_distribution
+from ._likelihood import Budget, bayesian_test, heavy_output_test, xeb
+from ._mockups import rival_source, sample_rival
+from ._published import read_published
+from ._suite import GbsSuite
 
 __all__ = [
     "Budget",

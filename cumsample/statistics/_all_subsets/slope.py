@@ -167,17 +167,17 @@ def _cubic(table: Table, mean: Floats) -> Callable[[Bits], float]:
     n_sites, centre = len(mean), mean.astype(np.float32)
     pairs = _lower(table.of_order(2), n_sites)
     slices = {i: _lower(table.of_order(3)[ending_at(i, 3)], i) for i in range(2, n_sites)}
-    shift, pull = np.zeros((n_sites, n_sites)), np.zeros(n_sites)
+    shift, influence = np.zeros((n_sites, n_sites)), np.zeros(n_sites)
     for i, matrix in slices.items():
         shift[:i, :i] -= mean[i] * matrix
         # How a shot moves the sum through the mean. It averages to 0, and belongs to the error.
-        pull[i] += table.of_order(3)[ending_at(i, 3)] @ table.of_order(2)[: comb(i, 2)]
-        pull[:i] += (matrix + matrix.T) @ pairs[i, :i]
+        influence[i] += table.of_order(3)[ending_at(i, 3)] @ table.of_order(2)[: comb(i, 2)]
+        influence[:i] += (matrix + matrix.T) @ pairs[i, :i]
     constant = shift.astype(np.float32)
 
     def evaluate(shots: Bits) -> float:
         centred = shots - centre
-        total = _form(centred, constant).sum() - (shots.sum(axis=0) - len(shots) * mean) @ pull
+        total = _form(centred, constant).sum() - (shots.sum(axis=0) - len(shots) * mean) @ influence
         for i, matrix in slices.items():
             seen = np.flatnonzero(shots[:, i])
             total += shots[seen, i] @ _form(centred[seen, :i], matrix)

@@ -19,7 +19,7 @@ from ...statistics._estimators import NEGLIGIBLE, Estimate
 from ...statistics._spool import BATCHES, Spool
 from ...statistics._tally import CountTally
 from ...table import CumulantTable, checked_source, cumulants
-from .._reference import CountTable, Share, choose_share, compared
+from .._reference import CountTable, Subsets, compared, random_subsets
 from .._sets import Summary, check_summary
 from .histograms import RESAMPLES, Histogram
 
@@ -32,23 +32,48 @@ FEWEST_SHOTS = 10 * BATCHES
 
 @attrs.frozen(eq=False)
 class Agreement:
-    """Spin cumulants of some subsets, true and estimated, and how well they match."""
+    """True and estimated cumulants of one order, and how well they match.
+
+    Order 1 holds rates or mean counts. Higher orders hold cumulants of the spins 1 − 2x, or of the
+    counts themselves.
+
+    Parameters
+    ----------
+    subsets : ndarray of int, shape (n_subsets, order)
+        The bits of each cumulant.
+    true, estimated, errors : ndarray of shape (n_subsets,)
+        The true values, the k-statistics, and their standard errors.
+    slope : Estimate
+        The slope of the line through the origin.
+    fitted_slope, intercept : Estimate
+        The least-squares line.
+    pearson, spearman : Estimate
+        The correlation coefficients of the estimates with the truth.
+    misfit : Estimate
+        The root mean square error of the estimates, with the shot noise taken out.
+    misfit_p_value : float
+        The probability that exact shots give as large a misfit.
+
+    Examples
+    --------
+    >>> from cumsample.validation import compare_cumulants
+    >>> from cumsample.testing import TabulatedSource
+    >>> source = TabulatedSource([0.4, 0.1, 0.1, 0.4])
+    >>> shots = {"00": 400, "01": 100, "10": 100, "11": 400}
+    >>> compare_cumulants(source, shots, 2).estimated.round(2)
+    array([0.6])
+    """
 
     subsets: Indices = attrs.field(repr=False)
     true: Floats = attrs.field(repr=False)
     estimated: Floats = attrs.field(repr=False)
-    #: The standard error of each estimate.
     errors: Floats = attrs.field(repr=False)
-    #: Of the line through the origin.
     slope: Estimate
-    #: Of the line with an intercept.
     fitted_slope: Estimate
     intercept: Estimate
     pearson: Estimate
     spearman: Estimate
-    #: The root mean square of estimated less true, with the shot noise taken out.
     misfit: Estimate
-    #: The chance that exact shots give a misfit as large.
     misfit_p_value: float
 
     @property
@@ -60,30 +85,30 @@ class Agreement:
         return float(np.sqrt(signal / (signal + np.mean(self.errors**2))))
 
 
-def agreement(share: Share, estimated: Floats, batches: Floats, seed: int) -> Agreement:
+def agreement(chosen: Subsets, estimated: Floats, batches: Floats, seed: int) -> Agreement:
     """Compare estimates with the truth. `batches` holds each batch's own estimates."""
-    true, estimated, batches = map(share.shown, (share.true, estimated, batches))
+    true, estimated, batches = map(chosen.shown, (chosen.true, estimated, batches))
     generator = np.random.default_rng([seed, 4])
-    values = _figures(true)(estimated)
+    values = _coefficients(true)(estimated)
     some = np.sort(generator.permutation(len(true))[:_BOOTSTRAP_SUBSETS])
     variances = _shot_variances(true[some], estimated[some], batches[:, some], generator)
-    if share.fraction < 1:
+    if chosen.fraction < 1:
         choice = _choice_variances(true[some], estimated[some], generator)
-        variances += choice * (1 - share.fraction) * len(some) / len(true)
+        variances += choice * (1 - chosen.fraction) * len(some) / len(true)
     origin, fitted, intercept, pearson, spearman = map(Estimate, values, np.sqrt(variances))
     coefficients = origin, fitted, intercept, pearson, spearman
     errors = batches.std(axis=0, ddof=1, dtype=np.float64) / np.sqrt(BATCHES)
     misfit = _misfit(batches - true.astype(batches.dtype))
-    return Agreement(share.subsets, true, estimated, errors, *coefficients, *misfit)
+    return Agreement(chosen.subsets, true, estimated, errors, *coefficients, *misfit)
 
 
 def _line(x: Floats, y: Floats, weights: Floats | None = None) -> tuple[float, float, float, float]:
     """The slope through the origin; the least-squares slope and intercept; Pearson's r."""
-    share = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
-    mean_x, mean_y = share @ x, share @ y
+    w = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
+    mean_x, mean_y = w @ x, w @ y
     dx, dy = x - mean_x, y - mean_y
-    xx, xy, yy = share @ dx**2, share @ (dx * dy), share @ dy**2
-    origin = float(slope(y, x, len(x) * share * x))
+    xx, xy, yy = w @ dx**2, w @ (dx * dy), w @ dy**2
+    origin = float(slope(y, x, len(x) * w * x))
     if xx <= NEGLIGIBLE**2:
         return origin, np.nan, np.nan, np.nan
     pearson = xy / np.sqrt(xx * yy) if yy > NEGLIGIBLE**2 else np.nan
@@ -91,14 +116,14 @@ def _line(x: Floats, y: Floats, weights: Floats | None = None) -> tuple[float, f
 
 
 def _ranks(values: Floats) -> Floats:
-    """Ties share their mean rank, and rounding errors do not break them."""
+    """Equal values get their mean rank, and rounding errors do not separate them."""
     _, places, counts = np.unique(
         np.round(values / NEGLIGIBLE), return_inverse=True, return_counts=True
     )
     return np.asarray((np.cumsum(counts) - (counts - 1) / 2)[places])
 
 
-def _figures(true: Floats) -> Callable[[Floats], Floats]:
+def _coefficients(true: Floats) -> Callable[[Floats], Floats]:
     """The function that gives `_line` and Spearman's coefficient, against `true`."""
     ranks = _ranks(true)
     return lambda seen: np.array([*_line(true, seen), _line(ranks, _ranks(seen))[-1]])
@@ -108,22 +133,22 @@ def _shot_variances(
     true: Floats, estimated: Floats, batches: Array, generator: np.random.Generator
 ) -> Floats:
     """Bootstrap the batches. A resample is taken half each way, or its noise would bias r."""
-    figures, centred = _figures(true), batches - batches.mean(axis=0, dtype=np.float64)
+    coefficients, centred = _coefficients(true), batches - batches.mean(axis=0, dtype=np.float64)
     draws = generator.multinomial(BATCHES - 1, np.full(BATCHES, 1 / BATCHES), RESAMPLES)
     steps = (draw @ centred / (BATCHES - 1) / 2 for draw in draws)
-    changes = [figures(estimated + step) - figures(estimated - step) for step in steps]
+    changes = [coefficients(estimated + step) - coefficients(estimated - step) for step in steps]
     return np.asarray(np.mean(np.square(changes), axis=0))
 
 
 def _choice_variances(true: Floats, estimated: Floats, generator: np.random.Generator) -> Floats:
-    """Bootstrap the subsets. One that misses every cumulant of note has no figures."""
+    """Bootstrap the subsets. A resample whose cumulants are all zero is left out."""
     ranks, count = (_ranks(true), _ranks(estimated)), len(true)
     draws = (
         np.bincount(generator.integers(count, size=count), minlength=count).astype(np.float64)
         for _ in range(RESAMPLES)
     )
-    figures = [[*_line(true, estimated, draw), _line(*ranks, draw)[-1]] for draw in draws]
-    return np.asarray(np.ma.masked_invalid(figures).var(axis=0).filled(np.nan))
+    coefficients = [[*_line(true, estimated, draw), _line(*ranks, draw)[-1]] for draw in draws]
+    return np.asarray(np.ma.masked_invalid(coefficients).var(axis=0).filled(np.nan))
 
 
 def _misfit(residuals: Array) -> tuple[Estimate, float]:
@@ -149,9 +174,36 @@ def compare_cumulants(
     seed: int = 0,
     threads: int | None = None,
 ) -> Agreement:
-    """The k-statistics of one order against the truth, on `subsets` random subsets (None: all).
+    """Compare the cumulants of some shots with the true ones, subset by subset.
 
-    `shots` is a `Summary`, or anything that `open_shots` takes.
+    Parameters
+    ----------
+    source : CumulantSource
+        The distribution that the shots should follow.
+    shots : array_like, path or Summary
+        At least 160 shots, in any form that `cumsample.formats.open_shots` takes.
+    order : int
+        The size of the subsets: up to 5 for bits, and 3 for counts.
+    subsets : int or None
+        How many subsets to pick at random; None for all.
+    seed : int
+        The seed of every random choice.
+    threads : int, optional
+        The number of threads. The default is every core.
+
+    Returns
+    -------
+    Agreement
+        The cumulants, with their slope and other coefficients.
+
+    Examples
+    --------
+    >>> from cumsample.validation import compare_cumulants
+    >>> from cumsample.testing import TabulatedSource
+    >>> source = TabulatedSource([0.4, 0.1, 0.1, 0.4])
+    >>> shots = {"00": 400, "01": 100, "10": 100, "11": 400}
+    >>> round(compare_cumulants(source, shots, 2).slope.value, 2)
+    1.0
     """
     n_bits = checked_source(source).n_bits
     order = whole_number(order, "The order", 1, min(MAX_ORDER, compared(source).max_order))
@@ -162,20 +214,20 @@ def compare_cumulants(
             check_summary("The summary", shots, source)
             if order > len(shots.moments):
                 raise InputError(f"The summary has no moments of order {order}. Lower the order.")
-            share = choose_share(compared(source), order, subsets, seed)
-            return summary_agreement(shots, share, source, seed)
+            chosen = random_subsets(compared(source), order, subsets, seed)
+            return summary_agreement(shots, chosen, source, seed)
         with Spool(open_shots(shots, n_bits, has_counts=source.has_counts), seed) as spool:
             if spool.n_shots < FEWEST_SHOTS:
                 raise InputError(f"{spool.n_shots} shots are too few: give {FEWEST_SHOTS} or more.")
-            share = choose_share(compared(source), order, subsets, seed)
-            return measure(spool, [share], [], seed)[0][0]
+            chosen = random_subsets(compared(source), order, subsets, seed)
+            return measure(spool, [chosen], [], seed)[0][0]
 
 
 def measure(
-    spool: Spool, shares: Sequence[Share], histograms: Sequence[Histogram], seed: int
+    spool: Spool, orders: Sequence[Subsets], histograms: Sequence[Histogram], seed: int
 ) -> tuple[list[Agreement], list[Indices]]:
-    """The agreement on each share, and the counts of each histogram."""
-    lists = [share.subsets for share in shares]
+    """The agreement on each chosen, and the counts of each histogram."""
+    lists = [chosen.subsets for chosen in orders]
     whole: Any = (
         CountTally(spool.n_bits, lists) if spool.has_counts else Tally(spool.n_bits, 0, lists)
     )
@@ -190,12 +242,12 @@ def measure(
     for tally in tallies:
         whole.merge(tally)
 
-    def compare(share: Share) -> Agreement:
-        batches = np.array([tally.cumulants(share.subsets) for tally in tallies])
-        return agreement(share, whole.cumulants(share.subsets), batches, seed)
+    def compare(chosen: Subsets) -> Agreement:
+        batches = np.array([tally.cumulants(chosen.subsets) for tally in tallies])
+        return agreement(chosen, whole.cumulants(chosen.subsets), batches, seed)
 
     # The highest order takes longest, so it starts first.
-    return list(parallel.ordered_map(compare, shares[::-1]))[::-1], counts
+    return list(parallel.ordered_map(compare, orders[::-1]))[::-1], counts
 
 
 def _sum(first: Indices, second: Indices) -> Indices:
@@ -206,14 +258,14 @@ def _sum(first: Indices, second: Indices) -> Indices:
 
 
 def summary_agreement(
-    summary: Summary, share: Share, source: CumulantSource, seed: int
+    summary: Summary, chosen: Subsets, source: CumulantSource, seed: int
 ) -> Agreement:
     """A summary has no batches, so they are simulated, with independent noise on each subset."""
     variances = source.outcome_variances() if summary.has_counts else None
-    estimated, errors = summary.cumulants(share.subsets, variances)
+    estimated, errors = summary.cumulants(chosen.subsets, variances)
     noise: Array = np.random.default_rng([seed, 6]).standard_normal((BATCHES, len(errors)))
     batches = estimated + (noise - noise.mean(axis=0)) * errors * np.sqrt(BATCHES)
-    return agreement(share, estimated, batches, seed)
+    return agreement(chosen, estimated, batches, seed)
 
 
 def full_slope(
@@ -225,11 +277,39 @@ def full_slope(
     seed: int = 0,
     threads: int | None = None,
 ) -> Estimate:
-    """⟨k, κ⟩ / ⟨κ, κ⟩ over all subsets of `order` bits: 1 for exact shots, without bias.
+    """The slope of the shots' cumulants against the true ones, over every subset of an order.
 
-    `shots` is anything that `open_shots` takes; with `max_shots`, a random share of them is used.
-    For several orders or sets of shots, pass a table as `source`, so that it is computed once.
-    A source of counts has slopes to order 3, of the counts' own cumulants.
+    It is ⟨k, κ⟩ / ⟨κ, κ⟩, with k the k-statistics and κ the true cumulants. Exact shots give 1
+    without bias, and far fewer are needed than for any single cumulant.
+
+    Parameters
+    ----------
+    source : CumulantSource
+        The true distribution. Pass a `CumulantTable` to reuse it over several calls.
+    shots : array_like or path
+        Anything that `cumsample.formats.open_shots` takes.
+    order : int
+        The size of the subsets: up to 5 for bits, and 3 for counts.
+    max_shots : int, optional
+        Use only about this many shots, picked at random.
+    seed : int
+        The seed of every random choice.
+    threads : int, optional
+        The number of threads. The default is every core.
+
+    Returns
+    -------
+    Estimate
+        The slope. It is NaN if the true cumulants are all zero.
+
+    Examples
+    --------
+    >>> from cumsample.validation import full_slope
+    >>> from cumsample.testing import TabulatedSource
+    >>> source = TabulatedSource([0.4, 0.1, 0.1, 0.4])
+    >>> shots = {"00": 400, "01": 100, "10": 100, "11": 400}
+    >>> round(full_slope(source, shots, 2).value, 2)
+    1.0
     """
     n_bits = checked_source(source).n_bits
     highest = compared(source).max_order if source.has_counts else min(MAX_ORDER, n_bits)

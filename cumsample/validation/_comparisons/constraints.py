@@ -12,31 +12,46 @@ from ...statistics import tolerances
 from ...statistics._estimators import Estimate
 from ...statistics._spool import Spool
 from .._results import SIGNIFICANCE, Result, judged
-from .totals import unequal_shares
+from .totals import rate_p_values
 
 _MOST_PARITIES = 64
 
 
 @attrs.frozen(eq=False)
 class Parity:
-    """Some bits, and the chance that an odd number of them is 1."""
+    """A parity that a `Suite` asks to have tested.
+
+    Parameters
+    ----------
+    bits : ndarray of int
+        The bits, or the sites whose counts are summed.
+    odd : float
+        The true probability that their sum is odd.
+
+    Examples
+    --------
+    >>> from cumsample.validation import Parity
+    >>> import numpy as np
+    >>> Parity(np.arange(4), odd=0.0).odd
+    0.0
+    """
 
     bits: Indices
     odd: float
 
 
-def is_tie(excess: Floats, source_shots: float | None) -> Floats:
+def is_strong(excess: Floats, source_shots: float | None) -> Floats:
     """Whether a mean spin product is so far beyond its bits' own that noise did not pick it."""
     return np.asarray(np.abs(excess) > max(0.05, 8 / np.sqrt(source_shots or np.inf)))
 
 
-def parities_in(law: Floats, source_shots: float | None) -> list[Parity]:
+def parities_in(pmf: Floats, source_shots: float | None) -> list[Parity]:
     """The strongest parities of three bits or more, from the probability of every pattern."""
-    moments, apart = walsh_hadamard(law), np.ones(1)
-    while len(apart) < len(law):
+    moments, apart = walsh_hadamard(pmf), np.ones(1)
+    while len(apart) < len(pmf):
         apart = np.concatenate([apart, apart * moments[len(apart)]])
-    excess = np.abs(moments - apart) * (np.bitwise_count(np.arange(len(law))) > 2)
-    masks = np.flatnonzero(is_tie(excess, source_shots))
+    excess = np.abs(moments - apart) * (np.bitwise_count(np.arange(len(pmf))) > 2)
+    masks = np.flatnonzero(is_strong(excess, source_shots))
     masks = masks[np.argsort(-excess[masks], kind="stable")[:_MOST_PARITIES]].tolist()
     return [Parity(np.array(members(mask)), (1 - moments[mask]) / 2) for mask in masks]
 
@@ -51,18 +66,18 @@ def _sums(spool: Spool, groups: Sequence[Indices]) -> Iterator[Indices]:
 def parity_test(
     label: str, spool: Spool, parities: Sequence[Parity], source_shots: float | None
 ) -> Result:
-    """The error in the share of odd shots, for the parity that is most surely off."""
+    """The error in the fraction of odd shots, for the parity that is most surely off."""
     n, true = spool.n_shots, np.array([parity.odd for parity in parities]).clip(0, 1)
     odd = np.sum([(s & 1).sum(axis=1) for s in _sums(spool, [p.bits for p in parities])], axis=0)
     rarer = np.where(true < 0.5, odd, n - odd)
-    chances = unequal_shares(rarer, n, np.minimum(true, 1 - true), source_shots or np.inf)
+    p_values = rate_p_values(rarer, n, np.minimum(true, 1 - true), source_shots or np.inf)
     off = odd / n - true
-    sure = (2 * len(true) * chances < SIGNIFICANCE) & (np.abs(off) > 3 / n)
-    at = int(np.argmax(np.abs(off) * sure) if sure.any() else np.argmin(chances))
+    sure = (2 * len(true) * p_values < SIGNIFICANCE) & (np.abs(off) > 3 / n)
+    at = int(np.argmax(np.abs(off) * sure) if sure.any() else np.argmin(p_values))
     status = judged(
         significant=bool(sure.any()),
         small=abs(off[at]) <= tolerances.PARITY,
-        blind=min(n, source_shots or n) < 200,
+        too_noisy=min(n, source_shots or n) < 200,
     )
     bits = parities[at].bits.tolist()
     named = ", ".join(map(str, bits if len(bits) < 9 else [*bits[:3], "…", bits[-1]]))
@@ -74,18 +89,22 @@ def parity_test(
     return Result(label, "parity error", Estimate(off[at], error), 0, status, note)
 
 
-def conserved_test(label: str, spool: Spool, laws: Sequence[Conserved]) -> Result:
-    """The share of shots that break something which holds in every true shot."""
-    values, moduli = np.array([(law.value, law.modulus or 1 << 30) for law in laws]).T[..., None]
-    each, broken = np.zeros(len(laws), np.int64), 0
-    for sums in _sums(spool, [law.bits for law in laws]):
+def conserved_test(label: str, spool: Spool, rules: Sequence[Conserved]) -> Result:
+    """The fraction of shots that break something which holds in every true shot."""
+    values, moduli = np.array([(rule.value, rule.modulus or 1 << 30) for rule in rules]).T[
+        ..., None
+    ]
+    each, broken = np.zeros(len(rules), np.int64), 0
+    for sums in _sums(spool, [rule.bits for rule in rules]):
         wrong = (sums - values) % moduli != 0
         each += wrong.sum(axis=1)
         broken += int(wrong.any(axis=0).sum())
-    share = broken / spool.n_shots
+    fraction = broken / spool.n_shots
     status = judged(
-        significant=broken > 0, small=share <= tolerances.IMPOSSIBLE, blind=spool.n_shots < 30
+        significant=broken > 0,
+        small=fraction <= tolerances.IMPOSSIBLE,
+        too_noisy=spool.n_shots < 30,
     )
-    worst = f"{'Most often broken' if broken else 'Conserved'}: {laws[int(each.argmax())].name}."
-    error = np.sqrt(share * (1 - share) / spool.n_shots)
-    return Result(label, "impossible shots", Estimate(share, error), 0, status, worst)
+    worst = f"{'Most often broken' if broken else 'Conserved'}: {rules[int(each.argmax())].name}."
+    error = np.sqrt(fraction * (1 - fraction) / spool.n_shots)
+    return Result(label, "impossible shots", Estimate(fraction, error), 0, status, worst)

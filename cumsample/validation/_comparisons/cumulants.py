@@ -12,7 +12,7 @@ from .._results import SIGNIFICANCE, THRESHOLD, Chart, Panel, Result, Series, St
 from .agreement import Agreement
 
 #: A slope or a relative misfit with an error above this says nothing.
-BLIND_ERROR = 0.2
+MAX_ERROR = 0.2
 _CLOUD_POINTS = 1200
 
 
@@ -67,10 +67,10 @@ class OrderFindings:
         total = comb(self.n_bits, self.order)
         if count == total:
             return f"All {total:,} subsets."
-        return f"{count:,} of {total:,} subsets{', the most strongly tied' * self.strongest}."
+        return f"{count:,} of {total:,} subsets{', the most strongly correlated' * self.strongest}."
 
     @property
-    def _pull(self) -> float:
+    def _one_shot(self) -> float:
         """How far one shot can move a sum of products: a spin spans 2, as may a rare count."""
         return 1 if self.order == 1 and not self.has_counts else 2**self.order
 
@@ -87,7 +87,7 @@ class OrderFindings:
         return float(np.mean(self.agreement.errors**2)) * self.n_shots / self.source_shots
 
     @property
-    def _leeway(self) -> float:
+    def _noise_margin(self) -> float:
         """How far the source's noise can exceed our estimate of it."""
         return float(1.1 + 8 / np.sqrt(len(self.agreement.true)))
 
@@ -98,23 +98,23 @@ class OrderFindings:
         if self.slope_shots < self.n_shots:
             note += f" A random {self.slope_shots:,} of the shots; --slope-shots sets how many."
         signal = max(self._signal, NEGLIGIBLE**2)
-        # Batches that all miss a rare event agree, so no error is less than two shots' pull.
-        pull = self._pull * np.abs(self.agreement.true).max() / signal / self.slope_subsets
-        noise = max(slope.error, 2 * pull / self.slope_shots, 1e-6)
+        # Batches that all miss a rare event agree, so no error is less than two shots' influence.
+        influence = self._one_shot * np.abs(self.agreement.true).max() / signal / self.slope_subsets
+        noise = max(slope.error, 2 * influence / self.slope_shots, 1e-6)
         # Noise in the truth flattens the slope of shots that do not share it.
         flattening = min(1, self._source_noise / signal)
         if self.source_shots is not None:
             noise *= np.sqrt(1 + self.slope_shots / self.source_shots)
-        lowest = max(0, 1 - flattening * self._leeway)
+        lowest = max(0, 1 - flattening * self._noise_margin)
         off = max(slope.value - 1, lowest - slope.value, 0)
         status = judged(
             significant=off > THRESHOLD * noise,
             small=off <= max(tolerances.SLOPES.values()),
-            blind=max(noise, flattening) > BLIND_ERROR,
+            too_noisy=max(noise, flattening) > MAX_ERROR,
         )
         if flattening > 0.01:
             note += f" Noise in the source can lower it to {1 - flattening:.2f}."
-        if status is Status.TOO_FEW and flattening <= BLIND_ERROR:
+        if status is Status.TOO_FEW and flattening <= MAX_ERROR:
             needed = float(f"{self.slope_shots * (noise / 0.1) ** 2:.1g}")
             note += f" An error of 0.1 takes about {needed:,.0f} shots."
         return self._result("slope", slope, 1, status, note)
@@ -126,9 +126,9 @@ class OrderFindings:
             # What tells one source's rates from another's may be their distance from a half.
             scale = np.sqrt(np.mean((fit.true - 0.5) ** 2))
         count = len(fit.true)
-        excess = np.sqrt(max(0, misfit.value**2 - self._source_noise * self._leeway))
-        # Below the pull of a few shots, batches can agree only because an event is rare.
-        grain = 8 * self._pull / self.n_shots / np.sqrt(count)
+        excess = np.sqrt(max(0, misfit.value**2 - self._source_noise * self._noise_margin))
+        # Below the influence of a few shots, batches can agree only because an event is rare.
+        grain = 8 * self._one_shot / self.n_shots / np.sqrt(count)
         relative = scale > NEGLIGIBLE
         least = (
             tolerances.RATE_MISFIT if self.order == 1 else 0 if relative else tolerances.ZERO_MISFIT
@@ -141,7 +141,7 @@ class OrderFindings:
         status = judged(
             significant=fit.misfit_p_value < SIGNIFICANCE and excess > least_excess,
             small=excess <= max(tolerances.MISFIT * scale, least),
-            blind=relative and blur > max(BLIND_ERROR * scale, least),
+            too_noisy=relative and blur > max(MAX_ERROR * scale, least),
         )
         note = self._where(count)
         if relative:
@@ -174,8 +174,8 @@ def scatter_chart(findings: Findings, rate_name: str) -> Chart:
     caption = (
         f"Each point is one {rate_name}, or from order 2 on the cumulant of the {kind} of one "
         "subset. Each coloured line goes through the origin, with its set's slope. Exact shots "
-        "scatter about the black line, the more widely the fewer they are. Where noise drowns a "
-        "panel, the slopes of the next figure still tell."
+        "scatter about the black line, the more widely the fewer they are. Where noise hides the "
+        "trend, see the slopes in the next figure."
     )
     return Chart("scatter", "Cumulants against the truth", caption, panels)
 

@@ -17,29 +17,48 @@ from ...table import checked_source
 from .._results import SIGNIFICANCE, Result, Status, judged
 
 RESAMPLES = 100
-#: Shot noise alone giving this distance makes the test blind.
-BLIND_DISTANCE = 0.1
+#: Shot noise alone giving this distance makes the test too_noisy.
+MAX_NOISE_DISTANCE = 0.1
 # A distance is skewed; this many standard deviations above its mean matches SIGNIFICANCE.
 _THRESHOLD = 4.5
 UNTRUSTED = "The estimate of the true distribution cannot be trusted for this source."
-# Rarer outcomes are pooled, so that the G statistic follows its law.
+# Rarer outcomes are pooled, so that the G statistic follows its distribution.
 _FEWEST_EXPECTED = 10
 MAX_ENUMERATED_BITS = 20
 
 
 @attrs.frozen(eq=False)
 class Distribution:
-    """Probabilities. If they are estimates, each row of `deviations` is a draw of their error."""
+    """The probabilities of some outcomes, exact or estimated.
+
+    Parameters
+    ----------
+    probabilities : ndarray
+        The probability of each outcome.
+    deviations : ndarray, optional
+        For an estimate, random draws of its error, along the first axis.
+    n_draws : float
+        The number of shots or draws behind an estimate, which knows nothing of rarer events.
+    bias : float
+        The total variation distance by which it may be off beyond its `deviations`.
+    trusted : bool
+        If false, the estimate is unreliable whatever its errors say, and decides no test.
+    from_shots : bool
+        Whether the probabilities are the frequencies of `n_draws` shots.
+
+    Examples
+    --------
+    >>> from cumsample.validation import Distribution
+    >>> import numpy as np
+    >>> Distribution(np.array([0.25, 0.75])).padded(3).probabilities
+    array([0.25, 0.75, 0.  ])
+    """
 
     probabilities: Floats
     deviations: Floats | None = attrs.field(default=None, repr=False)
-    #: The number of shots or draws behind an estimate, which knows nothing of rarer events.
     n_draws: float = math.inf
-    #: The total variation distance by which it may be off beyond its `deviations`.
     bias: float = 0.0
-    #: If not, it is no guide to the truth, whatever its errors say, and decides no test.
     trusted: bool = True
-    #: Whether the probabilities are the frequencies of `n_draws` shots.
     from_shots: bool = False
 
     @property
@@ -50,7 +69,13 @@ class Distribution:
         return np.asarray(np.sqrt(np.mean(self.deviations**2, axis=0)))
 
     def padded(self, length: int) -> "Distribution":
-        """A distribution of totals, with zeros for those that it lacks below `length`."""
+        """The same distribution of totals, extended with zeros.
+
+        Parameters
+        ----------
+        length : int
+            The least number of entries.
+        """
         more = (0, max(0, length - len(self.probabilities)))
         deviations = None if self.deviations is None else np.pad(self.deviations, ((0, 0), more))
         return attrs.evolve(
@@ -58,7 +83,13 @@ class Distribution:
         )
 
     def blurred(self, index: int) -> Floats:
-        """The probabilities, flat, moved by one draw of their error."""
+        """The probabilities as a flat array, moved by one draw of their error.
+
+        Parameters
+        ----------
+        index : int
+            Which draw to take.
+        """
         if self.deviations is None:
             return self.probabilities.ravel()
         return np.ravel(self.probabilities + self.deviations[index % len(self.deviations)])
@@ -98,13 +129,13 @@ def kullback_leibler(frequencies: Floats, probabilities: Floats) -> float:
     return float(rel_entr(frequencies, probabilities).sum())
 
 
-def _resampled(law: Floats, n_shots: int, seed: int) -> list[Floats]:
+def _resampled(pmf: Floats, n_shots: int, seed: int) -> list[Floats]:
     generator = np.random.default_rng([seed, 3])
-    return [generator.multinomial(n_shots, law / law.sum()) / n_shots for _ in range(RESAMPLES)]
+    return [generator.multinomial(n_shots, pmf / pmf.sum()) / n_shots for _ in range(RESAMPLES)]
 
 
-def _dealt_afresh(counts: Array, truth: Distribution, seed: int) -> Floats:
-    """The distances between two sets of shots, once they are pooled and dealt again at random.
+def _permutation_distances(counts: Array, truth: Distribution, seed: int) -> Floats:
+    """The distances between two sets of shots that are pooled and split again at random.
 
     Drawing from the source's frequencies would never meet the outcomes that its shots lack.
     """
@@ -122,62 +153,62 @@ def distance_test(label: str, name: str, counts: Array, truth: Distribution, see
     """The total variation distance, against what as many exact shots would give."""
     if not truth.trusted:
         return Result(label, f"{name} distance", UNDEFINED, None, Status.UNDECIDED, UNTRUSTED)
-    n_shots, law = round(counts.sum()), truth.probabilities.ravel()
+    n_shots, pmf = round(counts.sum()), truth.probabilities.ravel()
     seen = counts / counts.sum()
     again, exact = (
         np.array([total_variation(draw, truth.blurred(at)) for at, draw in enumerate(draws)])
-        for draws in (_resampled(start, n_shots, seed) for start in (seen, law))
+        for draws in (_resampled(start, n_shots, seed) for start in (seen, pmf))
     )
     if truth.from_shots:
-        exact = _dealt_afresh(counts, truth, seed)
-    distance, floor = total_variation(seen, law), float(exact.mean())
+        exact = _permutation_distances(counts, truth, seed)
+    distance, floor = total_variation(seen, pmf), float(exact.mean())
     status = judged(
         # A few shots in rare bins are no evidence, however unusual.
         significant=distance > floor + _THRESHOLD * exact.std() + 3 / n_shots + truth.bias,
         small=distance**2 - floor**2 <= tolerances.DISTANCE**2,
-        blind=floor + 3 / n_shots > BLIND_DISTANCE,
+        too_noisy=floor + 3 / n_shots > MAX_NOISE_DISTANCE,
     )
     note = f"Noise alone gives {floor:.2g}."
     return Result(label, f"{name} distance", Estimate(distance, again.std()), floor, status, note)
 
 
-def divergence_test(label: str, name: str, counts: Array, law: Floats, seed: int) -> Result:
-    """The KL divergence from an exact law. It fails only on an outcome that cannot occur."""
+def divergence_test(label: str, name: str, counts: Array, pmf: Floats, seed: int) -> Result:
+    """The KL divergence from an exact distribution. It fails only on an impossible outcome."""
     n_shots, seen = round(counts.sum()), counts / counts.sum()
-    floor = float(np.mean([kullback_leibler(draw, law) for draw in _resampled(law, n_shots, seed)]))
-    if impossible := round(counts[law == 0].sum()):
+    floor = float(np.mean([kullback_leibler(draw, pmf) for draw in _resampled(pmf, n_shots, seed)]))
+    if impossible := round(counts[pmf == 0].sum()):
         note = f"{impossible:,} shots have patterns that the source never gives."
         return Result(label, f"{name} KL", Estimate(np.inf, np.nan), floor, Status.FAIL, note)
-    again = [kullback_leibler(draw, law) for draw in _resampled(seen, n_shots, seed)]
-    estimate = Estimate(kullback_leibler(seen, law), np.std(again))
+    again = [kullback_leibler(draw, pmf) for draw in _resampled(seen, n_shots, seed)]
+    estimate = Estimate(kullback_leibler(seen, pmf), np.std(again))
     return Result(label, f"{name} KL", estimate, floor, note=f"Noise alone gives {floor:.2g}.")
 
 
-def worst_site_test(label: str, counts: Indices, laws: Floats, seed: int) -> Result:
-    """The distance at the site whose own counts depart most surely from its row of `laws`."""
+def worst_site_test(label: str, counts: Indices, pmfs: Floats, seed: int) -> Result:
+    """The distance at the site whose own counts depart most surely from its row of `pmfs`."""
     n_shots = counts[0].sum()
-    rare = laws * n_shots < _FEWEST_EXPECTED
+    rare = pmfs * n_shots < _FEWEST_EXPECTED
 
     def pooled(values: Array) -> Floats:
         return np.column_stack([np.where(rare, 0, values), (values * rare).sum(axis=1)])
 
     # A shot or two in the pool is no evidence, however little is expected there.
-    expected = pooled(laws * n_shots)
+    expected = pooled(pmfs * n_shots)
     expected[:, -1] = expected[:, -1].clip(1)
     seen = pooled(counts)
     statistics = 2 * (rel_entr(seen, expected) - seen + expected).sum(axis=1)
-    chances = chdtrc((~rare).sum(axis=1).clip(1), statistics)
-    distances = np.abs(counts / n_shots - laws).sum(axis=1) / 2
-    sure = chances * len(laws) < SIGNIFICANCE / 2
-    site = int(np.argmax(distances * sure) if sure.any() else np.argmin(chances))
-    found = distance_test(label, "single counts", counts[site], Distribution(laws[site]), seed)
+    p_values = chdtrc((~rare).sum(axis=1).clip(1), statistics)
+    distances = np.abs(counts / n_shots - pmfs).sum(axis=1) / 2
+    sure = p_values * len(pmfs) < SIGNIFICANCE / 2
+    site = int(np.argmax(distances * sure) if sure.any() else np.argmin(p_values))
+    found = distance_test(label, "single counts", counts[site], Distribution(pmfs[site]), seed)
     floor = found.ideal or 0
     status = judged(
         significant=bool(sure.any()),
         small=distances[site] ** 2 - floor**2 <= tolerances.DISTANCE**2,
-        blind=floor + 3 / n_shots > BLIND_DISTANCE,
+        too_noisy=floor + 3 / n_shots > MAX_NOISE_DISTANCE,
     )
-    note = f"At site {site}, the worst of {len(laws):,}. {found.note}"
+    note = f"At site {site}, the worst of {len(pmfs):,}. {found.note}"
     return attrs.evolve(found, status=status, note=note)
 
 
@@ -188,7 +219,34 @@ def site_counts(shots: Bits) -> Indices:
 
 
 def exact_distances(source: CumulantSource, sampler: Sampler) -> tuple[float, float]:
-    """The total variation distance and KL(sampler ‖ source), from `log_prob`: no shot noise."""
+    """How far a sampler's own distribution is from the source's, with no shot noise.
+
+    Parameters
+    ----------
+    source : CumulantSource
+        The true distribution, of at most 20 bits.
+    sampler : Sampler
+        A sampler whose method has `log_prob`.
+
+    Returns
+    -------
+    tuple of float
+        The total variation distance, and KL(sampler ‖ source) in nats.
+
+    Raises
+    ------
+    LimitError
+        If the patterns are too many to enumerate.
+
+    Examples
+    --------
+    >>> from cumsample.validation import exact_distances
+    >>> from cumsample import Sampler
+    >>> from cumsample.testing import TabulatedSource
+    >>> source = TabulatedSource([0.4, 0.1, 0.1, 0.4])
+    >>> max(exact_distances(source, Sampler(source, "exact", backend="numpy"))) < 1e-5
+    True
+    """
     n_bits = checked_source(source).n_bits
     if not isinstance(sampler, Sampler):
         raise InputError(f"Expected a Sampler, not {type(sampler).__name__}. Shots go to validate.")
@@ -200,7 +258,7 @@ def exact_distances(source: CumulantSource, sampler: Sampler) -> tuple[float, fl
             "bits at most. Test shots with `validate` instead."
         )
     drawn = np.exp(sampler.log_prob(all_patterns(n_bits)))
-    law = with_shot_noise(source.marginal(range(n_bits)), None, 0).probabilities
+    pmf = with_shot_noise(source.marginal(range(n_bits)), None, 0).probabilities
     # Rounding in float32 must not make an impossible pattern possible.
-    drawn[(law == 0) & (drawn < 1e-7)] = 0
-    return total_variation(drawn, law), kullback_leibler(drawn, law)
+    drawn[(pmf == 0) & (drawn < 1e-7)] = 0
+    return total_variation(drawn, pmf), kullback_leibler(drawn, pmf)

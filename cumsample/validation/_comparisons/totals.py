@@ -16,16 +16,35 @@ from .._results import SIGNIFICANCE, THRESHOLD, Chart, Panel, Result, Series, St
 from .histograms import UNTRUSTED, Distribution, Histogram
 
 _FEWEST_SHOTS = 100
-#: A tail is judged where the source gives it at most this chance...
+#: A tail is judged where the source gives it at most this probability...
 RARE = 0.02
 #: ...and where the source or the shots give it at least this.
 TOO_RARE = 1e-4
-# Nested tails give about this many separate chances of a false alarm.
+# Nested tails give about this many independent opportunities for a false alarm.
 _LOOKS = 40
 
 
 def count_ones(shots: Any, n_bits: int | None = None) -> Indices:
-    """How many shots have 0, 1, 2, ... ones. `shots` is anything that `open_shots` takes."""
+    """The histogram of the Hamming weights of some shots.
+
+    Parameters
+    ----------
+    shots : array_like or path
+        Anything that `cumsample.formats.open_shots` takes.
+    n_bits : int, optional
+        The width of a shot, for formats that do not state it.
+
+    Returns
+    -------
+    ndarray of int, shape (n_bits + 1,)
+        The number of shots with 0, 1, 2, ... ones.
+
+    Examples
+    --------
+    >>> from cumsample.validation import count_ones
+    >>> count_ones([[0, 1], [1, 1], [1, 0]])
+    array([0, 2, 1])
+    """
     stream = open_shots(shots, n_bits, has_counts=False)
     counts = np.zeros(stream.n_bits + 1, np.int64)
     for bits, repeats in stream.chunks():
@@ -65,7 +84,7 @@ def moment_tests(
         status = judged(
             significant=n >= _FEWEST_SHOTS and off > THRESHOLD * noise,
             small=off <= scale * (tolerances.MEAN if what == "mean" else tolerances.VARIANCE),
-            blind=n < _FEWEST_SHOTS or estimate.error > 0.2 * scale > 0,
+            too_noisy=n < _FEWEST_SHOTS or estimate.error > 0.2 * scale > 0,
         )
         return Result(label, f"{name} {what}", estimate, ideal, status)
 
@@ -103,22 +122,22 @@ def ones_chart(histogram: Histogram, counts: Mapping[str, Array]) -> Chart:
         panels = [Panel("Distribution", name, "probability", sets(0))]
         caption = "The true distribution is not known for this source; its mean and variance are."
     else:
-        law = truth.probabilities[x]
+        pmf = truth.probabilities[x]
         panels = [
-            Panel("Distribution", name, "probability", [true_curve(truth, law), *sets(0)]),
+            Panel("Distribution", name, "probability", [true_curve(truth, pmf), *sets(0)]),
             Panel(
                 "Difference from the truth",
                 name,
                 "difference",
-                [true_curve(truth, 0 * law), *sets(law)],
+                [true_curve(truth, 0 * pmf), *sets(pmf)],
             ),
         ]
         caption = "Exact shots follow the black line to within their error bars."
     return Chart("ones", name.capitalize(), caption, panels)
 
 
-def unequal_shares(seen: Array, n_shots: float, true: Floats, n_true: Array | float) -> Floats:
-    """The one-sided chance of a count as far from `true`, which `n_true` shots have measured.
+def rate_p_values(seen: Array, n_shots: float, true: Floats, n_true: Array | float) -> Floats:
+    """The one-sided p-value of a count, given a `true` rate that `n_true` shots have measured.
 
     Given their sum, two Poisson counts split binomially. That holds however rare the event is.
     """
@@ -148,22 +167,22 @@ def tail_tests(label: str, name: str, counts: Array, truth: Distribution) -> lis
     if truth.deviations is not None:
         noise = np.mean(_tails(truth.deviations)[:, places] ** 2, axis=0)
         behind = np.minimum(behind, (true + 1 / truth.n_draws) / np.maximum(noise, 1e-30))
-    chances = unequal_shares(seen, n_shots, true, behind)
+    p_values = rate_p_values(seen, n_shots, true, behind)
     # A few shots are no evidence here, however unusual.
-    sure = (chances < SIGNIFICANCE / _LOOKS) & (np.abs(seen - true * n_shots) > 3)
+    sure = (p_values < SIGNIFICANCE / _LOOKS) & (np.abs(seen - true * n_shots) > 3)
     large = sure & (
         (seen > tolerances.TAIL_FACTOR * true * n_shots)
         | (tolerances.TAIL_FACTOR * seen < true * n_shots)
     )
     if sure.any():
-        at = np.argmin(np.where(large if large.any() else sure, chances, 1))
+        at = np.argmin(np.where(large if large.any() else sure, p_values, 1))
     else:
         usual = max(10 * TOO_RARE, 100 / n_shots)
         at = np.argmin(np.abs(np.log(true / usual + 1e-30)) + 3 * (places >= len(counts)))
     status = judged(
         significant=bool(sure.any()),
         small=not large.any(),
-        blind=bool(0 < true.max() * min(n_shots, truth.n_draws) < 20),
+        too_noisy=bool(0 < true.max() * min(n_shots, truth.n_draws) < 20),
     )
     side, total = divmod(int(places[at]), len(counts))
     note = (

@@ -2,16 +2,31 @@
 
 import io
 import warnings
+from collections.abc import Sequence
 from html import escape
 from importlib import resources
 from string import Template
 from typing import Any, Protocol
 
-import matplotlib as mpl
-
 from ..._version import __version__
-from .._results import Chart, Result, Status, Verdict, heading
-from .plotting import STYLE, colour, draw
+from .._results import Chart, Result, Status, Table, Verdict, colour, heading
+
+_NOTEBOOK_STYLE = "".join(
+    f".cumsample-report {rule}"
+    for rule in (
+        "ul { padding: 0; list-style: none; }",
+        "li { display: flex; gap: .7em; margin: .4em 0; }",
+        "li p { margin: 0; }",
+        "small { display: block; opacity: .7; }",
+        ":is(td, th) { text-align: left; vertical-align: top; }",
+        ".dot { display: none; }",
+        ".badge { padding: .1em .55em; border-radius: 1em; white-space: nowrap; }",
+        ".badge { color: #49515a; background: #eceef1; }",
+        ".badge.pass { color: #14622f; background: #e2f5e8; }",
+        ".badge.close { color: #7a4d00; background: #fdf1d3; }",
+        ".badge.fail { color: #a11a1a; background: #fde5e3; }",
+    )
+)
 
 
 class Contents(Protocol):
@@ -31,7 +46,7 @@ class Contents(Protocol):
 
 
 def page(report: Contents) -> str:
-    """The verdicts, then the charts, then every figure. All text goes through `escape`."""
+    """The verdicts, then the charts, then every statistic. All text goes through `escape`."""
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     source, labels = report.source, [verdict.label for verdict in report.verdicts]
     about = (
@@ -49,6 +64,21 @@ def page(report: Contents) -> str:
         charts="\n".join(_chart(chart, labels) for chart in report.charts),
         tests=_table(judged, labels),
         others=_table(others, labels),
+    )
+
+
+def summary(report: Contents) -> str:
+    """The verdicts and the tests, for a notebook. Its styles reach nothing outside it."""
+    labels = [verdict.label for verdict in report.verdicts]
+    judged = {test: row for test, row in report.rows().items() if any(r and r.status for r in row)}
+    verdicts = "".join(_verdict(one, index) for index, one in enumerate(report.verdicts))
+    notes = "".join(f"<p>{escape(note)}</p>" for note in report.notes)
+    # Jupyter would typeset the text between two dollar signs.
+    return (
+        f'<div class="cumsample-report tex2jax_ignore mathjax_ignore"><style>{_NOTEBOOK_STYLE}'
+        f"</style><strong>{escape(_headline(report.verdicts))}</strong><ul>{verdicts}</ul>{notes}"
+        f"<details><summary>All {len(judged)} tests</summary>{_table(judged, labels)}</details>"
+        "</div>"
     )
 
 
@@ -90,7 +120,12 @@ def _verdict(verdict: Verdict, index: int) -> str:
     )
 
 
-def _chart(chart: Chart, labels: list[str]) -> str:
+def _figure(chart: Chart, labels: list[str]) -> str:
+    # A notebook shows the rest of a report without Matplotlib.
+    import matplotlib as mpl
+
+    from .plotting import STYLE, draw
+
     buffer = io.StringIO()
     with mpl.rc_context(STYLE), warnings.catch_warnings():
         # The browser sets the text, with its own fonts.
@@ -98,11 +133,23 @@ def _chart(chart: Chart, labels: list[str]) -> str:
         nothing = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         draw(chart, labels).savefig(buffer, format="svg", dpi=150, metadata=nothing)
     svg = buffer.getvalue().partition("<svg ")[2]
-    title = escape(chart.title)
+    return f'<div class="wide"><svg role="img" aria-label="{escape(chart.title)}" {svg}</div>'
+
+
+def _chart(chart: Chart, labels: list[str]) -> str:
     return (
-        f'<section id="{escape(chart.name)}"><h2>{title}</h2><p>{escape(chart.caption)}</p>'
-        f'<div class="wide"><svg role="img" aria-label="{title}" {svg}</div></section>'
+        f'<section id="{escape(chart.name)}"><h2>{escape(chart.title)}</h2>'
+        f"<p>{escape(chart.caption)}</p>{_figure(chart, labels) if chart.panels else ''}"
+        f"{_plain_table(chart.table) if chart.table else ''}</section>"
     )
+
+
+def _plain_table(table: Table) -> str:
+    def row(cells: Sequence[str], tag: str) -> str:
+        return f"<tr>{''.join(f'<{tag}>{escape(str(cell))}</{tag}>' for cell in cells)}</tr>"
+
+    head, body = row(table.header, "th"), "".join(row(cells, "td") for cells in table.rows)
+    return f'<div class="wide"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
 
 
 def _cell(result: Result | None) -> str:

@@ -7,13 +7,14 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from .._results import Chart, Panel, Series
+from .._results import Chart, Panel, Series, colour
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
+# Okabe and Ito's colours, which colour-too_noisy readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#777777")
 _MARKERS = "osD^vP"
 _LONGEST_LABEL = 40
@@ -48,28 +49,24 @@ class _NotebookFigure(Figure):
         return buffer.getvalue()
 
 
-def colour(index: int) -> str:
-    """The colour of the set at this place in a report."""
-    return COLOURS[index % len(COLOURS)]
-
-
 def draw(chart: Chart, labels: Sequence[str]) -> Figure:
     """One chart. A set's place in `labels` gives its colour and its marker."""
     count = len(chart.panels)
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    present = {series.label for panel in chart.panels for series in panel.series}
+    present = {one.label for panel in chart.panels for one in panel.series if one.style != "map"}
     shown = [label for label in labels if label in present]
     # About this many characters fit across one column of panels.
-    across = 55 * min(columns, 2) // (8 + max(len(_short(label)) for label in shown))
-    legend_columns = min(len(shown), max(1, across))
+    across = 55 * min(columns, 2) // (8 + max((len(_short(label)) for label in shown), default=0))
+    legend_columns = max(1, min(len(shown), across))
     with mpl.rc_context(STYLE):
         size = (10 if columns > 1 else 6.5, 3.2 * rows + 0.25 * -(-len(shown) // legend_columns))
         figure = _NotebookFigure(size, layout="constrained")
         for place, panel in enumerate(chart.panels, start=1):
             draw_panel(figure.add_subplot(rows, columns, place), panel, labels)
-        handles = [Line2D([], [], **_look(labels.index(label))) for label in shown]
-        figure.legend(handles, map(_short, shown), loc="outside upper center", ncols=legend_columns)
+        if handles := [Line2D([], [], **_look(labels.index(label))) for label in shown]:
+            names = map(_short, shown)
+            figure.legend(handles, names, loc="outside upper center", ncols=legend_columns)
     return figure
 
 
@@ -81,6 +78,9 @@ def draw_panel(axes: Axes, panel: Panel, labels: Sequence[str]) -> None:
         if series.style == "truth":
             _draw_truth(axes, series)
             continue
+        if series.style == "map":
+            _draw_map(axes, series)
+            return
         look = _look(labels.index(series.label))
         if series.style == "cloud":
             few = len(series.x) < 200
@@ -112,6 +112,18 @@ def _draw_truth(axes: Axes, series: Series) -> None:
     if series.error is not None and np.any(series.error):
         low, high = series.y - series.error, series.y + series.error
         axes.fill_between(series.x, low, high, color="black", alpha=0.15, lw=0)
+
+
+def _draw_map(axes: Axes, series: Series) -> None:
+    """Values of both signs get colours that diverge from 0."""
+    values = np.ma.masked_invalid(np.asarray(series.values, np.float64))
+    scale: dict[str, Any] = {"cmap": "viridis"}
+    if values.min() < 0 < values.max():
+        scale = {"cmap": "RdBu_r", "norm": CenteredNorm()}
+    size = np.clip(8000 / max(1, len(values)), 6, 200)
+    points = axes.scatter(series.x, series.y, size, values, lw=0.3, edgecolors="grey", **scale)
+    axes.margins(0.08)
+    axes.figure.colorbar(points, ax=axes, label=series.legend)
 
 
 def _look(index: int) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import json
 import math
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from ..._utils.files import PathLike, atomic_write
 from ..._version import __version__
 from ...errors import InputError
 from .._results import Chart, Result, Verdict, heading
+from .page import page, summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,9 +26,37 @@ FORMAT_VERSION = 1
 
 @attrs.frozen(eq=False, repr=False)
 class Report:
-    """A verdict on each set, and every figure behind it. `report[label, test]` is one result."""
+    """What `validate` found: a verdict on each set, and every statistic behind it.
 
-    #: The source's `kind`, `n_bits` and `hash`.
+    ``report[label, test]`` is one `Result`. Printing a report gives a table, and a notebook shows
+    its verdicts.
+
+    Parameters
+    ----------
+    source : dict
+        The source's ``kind``, ``n_bits`` and ``hash``.
+    seed : int
+        The seed of the tests.
+    verdicts : list of Verdict
+        One for each set.
+    results : list of Result
+        One for each set and test.
+    charts : list
+        The data of the figures.
+    notes : list of str
+        Caveats on the source and the sets.
+
+    Examples
+    --------
+    >>> from cumsample.validation import validate
+    >>> from cumsample.testing import TabulatedSource
+    >>> source = TabulatedSource([0.4, 0.1, 0.1, 0.4])
+    >>> shots = {"00": 400, "01": 100, "10": 100, "11": 400}
+    >>> report = validate(source, {"device": shots})
+    >>> round(report["device", "order 2 slope"].estimate.value, 2)
+    1.0
+    """
+
     source: dict[str, Any]
     seed: int
     verdicts: list[Verdict]
@@ -58,20 +88,26 @@ class Report:
         statuses = {verdict.label: verdict.status.value for verdict in self.verdicts}
         return f"Report({statuses})"
 
+    def _repr_html_(self) -> str:
+        return summary(self)
+
     def __str__(self) -> str:
         cells = [["", *self.labels], ["shots", *(f"{v.n_shots:,}" for v in self.verdicts)]]
         for test, row in self.rows().items():
-            figures = (f"{r.estimate}  {r.status or ''}" if r else "" for r in row)
-            cells.append([heading(test), *figures])
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        table = ["   ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+            shown = (f"{r.estimate}  {r.status or ''}" if r else "" for r in row)
+            cells.append([heading(test), *shown])
+        tables = [_aligned(cells)] + [
+            [chart.title, *_aligned([chart.table.header, *chart.table.rows])]
+            for chart in self.charts
+            if chart.table
+        ]
         verdicts = [f"{v.label}: {v.status.upper()}. {v.text}" for v in self.verdicts]
         # In a terminal, what comes last is what stays in sight.
-        parts = table, _wrapped([f"Note: {note}" for note in self.notes]), _wrapped(verdicts)
+        parts = *tables, _wrapped([f"Note: {note}" for note in self.notes]), _wrapped(verdicts)
         return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
     def to_json(self) -> str:
-        """Every verdict, result and plotted point. A figure that is not finite is null."""
+        """Every verdict, result and plotted point. A number that is not finite is null."""
         head = {"format": FORMAT, "version": FORMAT_VERSION, "cumsample": __version__}
         return json.dumps(_plain(head | attrs.asdict(self)), allow_nan=False)
 
@@ -80,17 +116,23 @@ class Report:
         plugins.require_extra("matplotlib", "validation")
         from .plotting import draw
 
-        return {chart.name: draw(chart, self.labels) for chart in self.charts}
+        return {chart.name: draw(chart, self.labels) for chart in self.charts if chart.panels}
 
     def to_html(self) -> str:
         """One page that needs no other file."""
         plugins.require_extra("matplotlib", "validation")
-        from .page import page
-
         return page(self)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the report as .html, .json or .txt."""
+        """Write the report to a file.
+
+        Parameters
+        ----------
+        path : str or Path
+            Its ending picks the format: ``.html``, ``.json`` or ``.txt``.
+        overwrite : bool
+            Whether an existing file may be replaced.
+        """
         content = {"html": self.to_html, "json": self.to_json, "txt": self.__str__}[kind_of(path)]()
         with atomic_write(path, overwrite=overwrite) as stream:
             stream.write(f"{content}\n".encode(errors="replace"))
@@ -104,6 +146,12 @@ def kind_of(path: PathLike) -> str:
     return "html" if suffix == ".htm" else suffix[1:]
 
 
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    cells = [[*map(str, row)] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["   ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+
+
 def _wrapped(paragraphs: list[str]) -> list[str]:
     return [textwrap.fill(text, 100, subsequent_indent="  ") for text in paragraphs]
 
@@ -111,7 +159,7 @@ def _wrapped(paragraphs: list[str]) -> list[str]:
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | np.ndarray):
+    if isinstance(value, list | tuple | np.ndarray):
         return [_plain(item) for item in value]
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None

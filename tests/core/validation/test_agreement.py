@@ -55,7 +55,7 @@ def test_the_misfit_of_uncorrelated_bits_is_the_whole_cumulant():
     assert found.misfit_p_value < 1e-4
 
 
-def test_a_share_of_subsets_follows_the_seed():
+def test_a_fraction_of_subsets_follows_the_seed():
     bits = exact_shots(ising(9), 200)
     first, again, other = (
         compare_cumulants(ising(9), bits, 4, subsets=30, seed=seed).subsets for seed in (1, 1, 2)

@@ -1,12 +1,15 @@
 import json
 import os
 import shutil
+import sys
+from html import escape
 
 import pytest
 from validation_cases import exact_shots, ising, uncorrelated
 
 from cumsample import InputError
-from cumsample.validation import Estimate, validate
+from cumsample.validation import Estimate, Suite, validate
+from cumsample.validation.toolkit import Chart, Panel, Series, Table
 
 # Markup, a template's field, broken mathematics, a hidden legend entry and a missing glyph.
 ODD = '_<b id="odd">&amp; $notes \\frac{ $ 光.npy'
@@ -101,7 +104,7 @@ def test_figures_show_in_a_notebook_with_labels_as_text(report, recwarn):
     assert figures["ones"]._repr_png_().startswith(b"\x89PNG")
 
 
-def test_json_and_text_hold_the_same_figures(report, tmp_path):
+def test_json_and_text_hold_the_same_statistics(report, tmp_path):
     report.save(tmp_path / "report.json")
     report.save(tmp_path / "report.TXT")
     saved, text = (
@@ -138,3 +141,29 @@ def test_saving_replaces_nothing_and_knows_its_formats(report, tmp_path):
 )
 def test_an_estimate_shows_the_digits_that_its_error_allows(value, error, text):
     assert str(Estimate(value, error)) == text
+
+
+def test_a_notebook_shows_the_verdicts_with_labels_as_text(report, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    shown = report._repr_html_()
+    assert escape(ODD) in shown and ODD not in shown
+    assert escape(report.verdicts[1].text) in shown
+    assert str(report[ODD, "order 2 slope"].estimate) in shown
+
+
+def test_a_suite_adds_a_map_and_a_table():
+    pytest.importorskip("matplotlib")
+
+    class Mapped(Suite):
+        def extra_tests(self, sets, seed):
+            rates = Series("shots", "map", [0, 1, 2], [0, 1, 0], values=[-1, 0, 2], legend=ODD)
+            return [], [
+                Chart("map", "Rates", "", [Panel("", "x", "y", [rates])]),
+                Chart("worst", "Worst bits", "", [], Table(["bit", ODD], [("2", "too high")])),
+            ]
+
+    report = validate(ising(), exact_shots(ising(), 100), suite=Mapped(), order=1)
+    assert report.figures()["map"].axes[1].get_ylabel() == ODD
+    assert f"<th>{escape(ODD)}</th></tr></thead><tbody><tr><td>2</td>" in report.to_html()
+    assert "2     too high" in str(report)
+    assert json.loads(report.to_json())["charts"][-1]["table"]["rows"] == [["2", "too high"]]

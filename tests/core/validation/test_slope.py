@@ -75,7 +75,7 @@ def test_sorted_counts_in_many_blocks_give_the_same_slope_and_error(monkeypatch)
     assert 0.5 < counted.error / plain.error < 2
 
 
-def test_a_share_of_the_shots_is_drawn_from_all_of_them():
+def test_a_fraction_of_the_shots_is_drawn_from_all_of_them():
     bits = exact_shots(ising(), 100_000)
     bits = bits[np.lexsort(bits.T)]
     some, every = (full_slope(ising(), bits, 2, max_shots=most) for most in (2000, None))

@@ -58,7 +58,7 @@ def test_a_slight_error_is_close():
     assert report.verdicts[0].status is Status.CLOSE
 
 
-def test_figures_of_histograms_are_the_plain_ones(report):
+def test_statistics_of_histograms_are_the_plain_ones(report):
     seen = np.bincount(SHOTS @ (1 << np.arange(6)), minlength=64) / len(SHOTS)
     ones, counts = all_patterns(6).sum(axis=1, dtype=int), SHOTS.sum(axis=1, dtype=int)
     expected = {
@@ -182,7 +182,7 @@ def test_exact_distances_of_a_sampler():
 
 @settings(max_examples=25)
 @given(st.data(), st.integers(1, 4), st.sampled_from([1, 2, 16, 165]))
-def test_any_law_and_shots_give_a_report(data, n_bits, n_shots):
+def test_any_distribution_and_shots_give_a_report(data, n_bits, n_shots):
     weights = data.draw(arrays.arrays(float, 1 << n_bits, elements=st.sampled_from([0, 1e-9, 1])))
     weights[0] += not weights.any()
     shots = data.draw(arrays.arrays(np.uint8, (n_shots, n_bits), elements=st.integers(0, 1)))

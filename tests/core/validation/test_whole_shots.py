@@ -62,7 +62,7 @@ def test_rates_that_are_rare_but_doubled_fail():
     assert panel.series[2].legend == f"slope {report['fresh', 'order 1 slope'].estimate}"
 
 
-def test_a_domains_conserved_sums_and_figures_are_tested(monkeypatch):
+def test_a_domains_conserved_sums_and_statistics_are_tested(monkeypatch):
     class Paired(domain.Domain):
         def conserved(self):
             return [domain.Conserved("two ones", np.arange(4), 2)]
@@ -105,7 +105,7 @@ def test_slope_has_one_meaning_for_a_reader():
 
 
 @pytest.mark.parametrize("selection", [{"ones": 3}, {"ones": (2, 3), "given": {0: 1}}])
-def test_post_selected_shots_are_held_to_their_own_law(selection, tmp_path):
+def test_post_selected_shots_are_held_to_their_own_distribution(selection, tmp_path):
     source = ising()
     drawn = Sampler(source, "exact", backend="numpy", **selection).sample(10_000, seed=1)
     drawn.save(tmp_path / "kept.npy")

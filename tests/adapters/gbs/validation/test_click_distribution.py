@@ -9,10 +9,10 @@ from cumsample.adapters.gbs import GaussianSource
 from cumsample.adapters.gbs.validation import (
     GbsSuite,
     click_distribution,
-    clicks,
     rival_source,
     sample_rival,
 )
+from cumsample.adapters.gbs.validation import _distributions as clicks
 from cumsample.testing import all_patterns
 from cumsample.validation import Status, validate
 from support import jiuzhang2
@@ -97,7 +97,7 @@ def twin_shots(pairs, r, dark_counts=0):
 
 
 @pytest.mark.parametrize("dark_counts", [0, 0.02])
-def test_exact_twin_beams_pass_against_an_exact_law(dark_counts):
+def test_exact_twin_beams_pass_against_an_exact_distribution(dark_counts):
     sets = {"exact": twin_shots(20, 1, dark_counts), "other": twin_shots(20, 1, 0.02 - dark_counts)}
     report = validate(twin_beams(20, 1, dark_counts=dark_counts), sets, order=2)
     assert report.verdicts[0].status is Status.PASS

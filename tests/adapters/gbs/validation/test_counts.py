@@ -19,7 +19,7 @@ from cumsample.adapters.gbs.validation import (
     rival_source,
     sample_rival,
 )
-from cumsample.adapters.gbs.validation.photons import detector_distributions
+from cumsample.adapters.gbs.validation._distributions import detector_distributions
 from cumsample.cli.main import main
 from cumsample.validation import Status, compare_cumulants, full_slope, validate
 from support import data_file
@@ -56,7 +56,7 @@ def shots(law):
     return np.column_stack(np.unravel_index(drawn, law.shape)).astype(np.uint8)
 
 
-def test_the_exact_laws_are_those_of_fock_space(law):
+def test_the_exact_distributions_are_those_of_fock_space(law):
     counts = np.indices(law.shape)
     total = np.bincount(counts.sum(axis=0).ravel(), law.ravel())[:12]
     assert count_distribution(SOURCE).probabilities[:12] == pytest.approx(total, abs=1e-6)
@@ -83,7 +83,7 @@ def test_exact_counts_pass_and_others_fail(shots):
 
 
 @pytest.mark.parametrize("name", ["squashed", "independent"])
-def test_a_rivals_counts_follow_its_law(name):
+def test_a_mockups_counts_follow_its_distribution(name):
     source = GaussianSource(COV, MEANS, dark_counts=0.1, resolving=True)
     rival, drawn = rival_source(source, name), sample_rival(source, name, 20_000)
     assert drawn.mean(axis=0) == pytest.approx(source.outcome_cumulants([[0], [1], [2]]), abs=0.02)
@@ -115,7 +115,7 @@ def test_published_counts_stand_beside_shots(shots, tmp_path):
 
 
 @pytest.mark.slow
-def test_borealis_has_the_known_figures_and_its_rows_are_outputs(tmp_path, capsys):
+def test_borealis_has_the_known_statistics_and_its_rows_are_outputs(tmp_path, capsys):
     folder, output = data_file("borealis/M72"), tmp_path / "report.json"
     words = ["validate", "gbs", "--squeezing", folder / "squeezing.csv", "--transmission"]
     words += [folder / "matrix_re.csv", folder / "matrix_im.csv", "--published", folder]

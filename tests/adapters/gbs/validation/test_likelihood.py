@@ -15,10 +15,10 @@ from cumsample.adapters.gbs.validation import (
     Budget,
     bayesian_test,
     heavy_output_test,
-    probabilities,
     sample_rival,
     xeb,
 )
+from cumsample.adapters.gbs.validation import _probabilities as probabilities
 from cumsample.cli.main import main
 from cumsample.testing import all_patterns
 
@@ -51,7 +51,7 @@ def test_probabilities_are_those_of_enumeration(squeezed, displaced, walrus_clic
 
 
 @pytest.mark.parametrize("clicks", [6, 10])
-def test_dim_light_keeps_its_digits(clicks):
+def test_low_photon_numbers_keep_their_digits(clicks):
     """One thermal mode, split evenly, has a closed form. Here float64 would cancel entirely."""
     photons = Fraction(1, 1024)
     cov = np.eye(24) + 2 * float(photons) * np.kron(np.eye(2), np.ones((12, 12)))
@@ -82,7 +82,7 @@ def test_xeb_is_the_papers_formula(squeezed, shots):
 
 
 @pytest.mark.parametrize("rival", ["squashed", "thermal"])
-def test_the_bayesian_test_tells_the_source_from_a_rival(squeezed, shots, rival):
+def test_the_bayesian_test_tells_the_source_from_a_mockup(squeezed, shots, rival):
     budget = Budget([2, 3], shots=20_000)
     ours = bayesian_test(squeezed, shots, rival, budget)
     theirs = bayesian_test(squeezed, sample_rival(squeezed, rival, 100_000), rival, budget)
@@ -90,7 +90,7 @@ def test_the_bayesian_test_tells_the_source_from_a_rival(squeezed, shots, rival)
     assert theirs.value < -5 * theirs.error
 
 
-def test_exact_shots_are_heavier_than_a_rivals_but_not_than_their_own(squeezed, shots):
+def test_exact_shots_are_heavier_than_a_mockups_but_not_than_their_own(squeezed, shots):
     budget = Budget([2, 3], shots=3000)
     rival = heavy_output_test(
         squeezed, shots, sample_rival(squeezed, "independent", 30_000), budget

@@ -11,7 +11,8 @@ from validation_cases import exact_shots
 from cumsample import CumsampleError, InputError
 from cumsample._utils.subsets import all_subsets
 from cumsample.adapters.gbs import GaussianSource
-from cumsample.adapters.gbs.validation import clicks, read_published
+from cumsample.adapters.gbs.validation import _distributions as clicks
+from cumsample.adapters.gbs.validation import read_published
 from cumsample.cli.main import main
 from cumsample.validation import Status, validate
 from support import data_file, jiuzhang2
@@ -68,7 +69,7 @@ def test_the_command_sets_them_beside_shots(tmp_path, monkeypatch, capsys):
         ({"Nc": ARRAYS["Nc"] * 100}, "between 0 and 1"),
     ],
 )
-def test_faults_are_named(tmp_path, change, message):
+def test_mistakes_are_named(tmp_path, change, message):
     np.savez(tmp_path / "a.npz", **{k: v for k, v in (ARRAYS | change).items() if v is not None})
     with pytest.raises(InputError, match=message):
         read_published(tmp_path)
@@ -97,7 +98,7 @@ def test_any_arrays_are_read_or_refused(tmp_path, change):
 
 @pytest.mark.parametrize(("instance", "distance"), [("P65-5", 0.060), ("P65-2", 0.004)])
 @pytest.mark.slow
-def test_jiuzhang_has_the_known_figures(instance, distance, monkeypatch):
+def test_jiuzhang_has_the_known_statistics(instance, distance, monkeypatch):
     monkeypatch.setattr(clicks, "_MOST_DRAWS", 1 << 15)
     hardware = read_published(data_file(f"jiuzhang2/{instance}"))
     report = validate(jiuzhang2(instance), hardware, order=2)

@@ -18,10 +18,10 @@ from cumsample.toolkit import (
 )
 
 from .._source import GaussianSource
-from . import torontonian
+from ._torontonian import EPSILON, torontonians
 
 MAX_WALRUS_CLICKS = 8
-#: A probability from The Walrus is computed again if rounding may have moved it by this share.
+#: A probability from The Walrus is computed again if rounding may have moved it by this fraction.
 _MAX_ROUNDING = 1e-4
 # One core's time for a call of The Walrus, and for each of the 2^clicks terms of a Torontonian.
 _CALL_SECONDS, _WALRUS_SECONDS, _LONG_SECONDS, _LONG_DISPLACED_SECONDS = 1e-4, 1.5e-6, 2e-8, 6e-8
@@ -78,7 +78,7 @@ class PatternProbabilities:
         lost = np.flatnonzero(errors > _MAX_ROUNDING * values)
         if len(lost):
             values[lost] = self._in_double_length(blocks, loops, lost)
-            errors[lost] = noise[lost] * torontonian.EPSILON
+            errors[lost] = noise[lost] * EPSILON
         values = np.maximum(values, errors)
         return (self._log_dark + np.log(values))[places.ravel()], (errors / values)[places.ravel()]
 
@@ -99,7 +99,7 @@ class PatternProbabilities:
             if self._displaced:
                 matrices = np.pad(matrices, ((0, 0), (0, 1), (0, 1)))
                 matrices[:, -1, :-1] = loops[some]
-            return torontonian.torontonians(np.ascontiguousarray(matrices.transpose(1, 2, 0)))
+            return torontonians(np.ascontiguousarray(matrices.transpose(1, 2, 0)))
 
         starts = range(0, len(chosen), _SIDE_BY_SIDE)
         return np.concatenate(list(ordered_map(evaluate, starts)))

@@ -1,7 +1,4 @@
-"""The true distribution of the clicks in one or two groups of detectors.
-
-Independent parts of few detectors are enumerated, and the rest is estimated in phase space.
-"""
+"""The true distributions of total clicks, and of photon numbers."""
 
 import warnings
 from collections.abc import Sequence
@@ -10,18 +7,27 @@ import attrs
 import numpy as np
 
 from cumsample import AccuracyWarning, InputError
-from cumsample.toolkit import Floats, Indices, checked_subsets, using_threads, whole_number
+from cumsample.toolkit import (
+    Floats,
+    Indices,
+    checked_subsets,
+    require_memory,
+    using_threads,
+    whole_number,
+)
 from cumsample.validation import Distribution
 
 from .._source import GaussianSource
 from .._state.structure import independent_parts
-from .light import checked_gaussian
-from .phase_space import BATCHES, WIDE, sample_clicks
+from ._amplitudes import checked_gaussian, excited_directions
+from ._phase_space import BATCHES, WIDE, sample_clicks
 
 #: An estimate is trusted if its noise and its known bias make a distance of at most this.
 MOST_ERROR = 0.03
 # The default number of draws is this over the square of the detectors, within bounds.
 _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 6e9, 1 << 14, 1 << 18
+# An FFT leaves rounding errors of about this size.
+_NEGLIGIBLE = 1e-14
 
 
 def click_distribution(
@@ -42,27 +48,27 @@ def click_distribution(
     draws = None if draws is None else whole_number(draws, "The number of draws", least=1)
     first, second = given if len(given) == 2 else halves(given[0])
     with using_threads(threads):
-        law = click_laws(source, first, second, draws, whole_number(seed, "The seed"))[
+        pmf = click_distributions(source, first, second, draws, whole_number(seed, "The seed"))[
             len(given) - 1
         ]
-    if not law.trusted:
+    if not pmf.trusted:
         message = (
             "The distribution of the clicks cannot be trusted: too much squeezing reaches the "
             "detectors for a phase-space estimate. Groups of up to "
             f"{source.max_marginal_bits} detectors in all are exact."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return law
+    return pmf
 
 
 def halves(detectors: Indices) -> list[Indices]:
-    """Two halves, which halve the work. Too many detectors for a joint law stay in the first."""
+    """Two halves, which halve the work. If the detectors are too many, all are in the first."""
     return np.split(
         detectors, [len(detectors) if len(detectors) > WIDE else -(-len(detectors) // 2)]
     )
 
 
-def click_laws(
+def click_distributions(
     source: GaussianSource, first: Indices, second: Indices, draws: int | None, seed: int
 ) -> tuple[Distribution, Distribution]:
     """The distribution of the sum of two groups' clicks, and their joint one."""
@@ -104,8 +110,8 @@ def _estimate(batches: Floats, n_draws: int, bias: float) -> Distribution:
     # The controls take two more degrees of freedom.
     deviations = (batches - mean) / np.sqrt(BATCHES - 3)
     noise = np.sqrt(np.mean(deviations**2, axis=0)).sum() / np.sqrt(2 * np.pi)
-    law = mean.clip(0) / mean.clip(0).sum()
-    return Distribution(law, deviations, n_draws, float(bias), bool(noise + bias <= MOST_ERROR))
+    pmf = mean.clip(0) / mean.clip(0).sum()
+    return Distribution(pmf, deviations, n_draws, float(bias), bool(noise + bias <= MOST_ERROR))
 
 
 def _checked_groups(groups: Sequence[Sequence[int]], n_bits: int) -> list[Indices]:
@@ -118,7 +124,7 @@ def _checked_groups(groups: Sequence[Sequence[int]], n_bits: int) -> list[Indice
 
 
 def _enumerated(source: GaussianSource, n_first: int) -> tuple[Floats, Indices]:
-    """The joint law of the independent parts that are small enough, and the other detectors."""
+    """The joint distribution of the small independent parts, and the remaining detectors."""
     joint, rest = np.ones((1, 1)), [np.zeros(0, np.int64)]
     most = source.max_marginal_bits
     patterns_left = 4 << max(most, 16)
@@ -129,8 +135,53 @@ def _enumerated(source: GaussianSource, n_first: int) -> tuple[Floats, Indices]:
         low, high = int((part < n_first).sum()), int((part >= n_first).sum())
         ones = [np.bitwise_count(np.arange(1 << n)).astype(np.int16) for n in (low, high)]
         bins = np.add.outer(ones[1], ones[0] * (high + 1)).ravel()
-        law = np.bincount(bins, source.marginal(part.tolist())).reshape(low + 1, high + 1)
+        pmf = np.bincount(bins, source.marginal(part.tolist())).reshape(low + 1, high + 1)
         joint, earlier = np.zeros((len(joint) + low, joint.shape[1] + high)), joint
-        for (row, column), chance in np.ndenumerate(law / law.sum()):
-            joint[row:, column:][: len(earlier), : earlier.shape[1]] += chance * earlier
+        for (row, column), p in np.ndenumerate(pmf / pmf.sum()):
+            joint[row:, column:][: len(earlier), : earlier.shape[1]] += p * earlier
     return joint, np.sort(np.concatenate(rest))
+
+
+def count_distribution(source: GaussianSource) -> Distribution:
+    """The exact probability of each total count of photons, dark counts included."""
+    state = checked_gaussian(source).state.of_detectors(np.arange(source.n_bits))
+    variances, directions = excited_directions(state)
+    along = state.means @ directions
+    steady = max(0, float(state.means @ state.means - along @ along)) / 4 + state.dark_rates.sum()
+    pmf = _count_probabilities(variances, along, steady)
+    return Distribution(pmf[: np.flatnonzero(pmf)[-1] + 1])
+
+
+def detector_distributions(source: GaussianSource) -> Floats:
+    """The probability of each count that a shot can hold, as detectors × 256."""
+    state, pmfs = source.state, np.zeros((source.n_bits, 256))
+    for pmf, quadratures, rate in zip(pmfs, state.by_detector(), state.dark_rates, strict=True):
+        own = quadratures[quadratures >= 0]
+        variances, directions = np.linalg.eigh(state.excess(own))
+        found = _count_probabilities(variances, state.means[own] @ directions, rate)
+        pmf[: len(found)] = found[:256]
+        pmf[-1] += found[256:].sum()
+    return pmfs
+
+
+def _count_probabilities(variances: Floats, means: Floats, steady: float) -> Floats:
+    """The distribution of a photon number, from the eigenvalues of V − I and the means along them.
+
+    With ν half those eigenvalues, y the means over √2 and w = 1 − z, the generating function is
+    Π (1 + w ν)^−½ exp(−½ w y² / (1 + w ν)), times that of a Poisson count of mean `steady`.
+    """
+    nu, squares = variances / 2, means**2 / 2
+    mean = (nu + squares).sum() / 2 + steady
+    variance = mean + (nu**2 / 2 + nu * squares).sum()
+    # Far out, the most excited direction makes the distribution fall by e in each 1 + ν counts.
+    length = 2 * int((mean + 10 * np.sqrt(max(variance, 0)) + 35 * (1 + nu.max(initial=0))) / 2)
+    require_memory(100 * length, "The distribution of the counts", "Lower the mean photon number.")
+    w = 1 - np.exp(-2j * np.pi * np.arange(length // 2 + 1) / length)
+    logs = -w * steady
+    for value, square in zip(nu, squares, strict=True):
+        # Each factor takes its own root: that of the product would cross the branch cut.
+        factor = 1 + w * max(value, 1e-16 - 0.5)
+        logs -= (np.log(factor) + w * square / factor) / 2
+    pmf = np.fft.irfft(np.exp(logs), length)
+    pmf[pmf < _NEGLIGIBLE] = 0
+    return np.asarray(pmf / pmf.sum())

@@ -1,4 +1,4 @@
-"""Torontonians in 32 digits, for dim light, where their terms cancel in the first 16.
+"""Torontonians in 32 digits, since at low photon numbers their terms cancel in the first 16.
 
 A number is a pair of floats whose sum is its value. Many patterns of one size go through the
 loops side by side, on the last axis.

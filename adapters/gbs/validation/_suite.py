@@ -21,16 +21,20 @@ from cumsample.validation.toolkit import (
 )
 
 from .._source import GaussianSource
-from .budget import FEWEST_SHOTS, Budget
-from .clicks import click_distribution, click_laws, halves
-from .light import checked_gaussian
-from .photons import count_distribution, detector_distributions
-from .rivals import RIVALS, rival_source, rival_stream
-from .scores import Scorer, Scores
+from ._amplitudes import checked_gaussian
+from ._distributions import (
+    click_distribution,
+    click_distributions,
+    count_distribution,
+    detector_distributions,
+    halves,
+)
+from ._likelihood import FEWEST_SHOTS, Budget, Scorer, Scores
+from ._mockups import MOCKUPS, mockup_stream, rival_source
 
-DEFAULT_RIVAL_SHOTS = 100_000
-#: The Bayesian test is against these where no rival is named.
-_USUAL_RIVALS = ("squashed", "thermal")
+DEFAULT_MOCKUP_SHOTS = 100_000
+#: The Bayesian test is against these where no mock-up is named.
+_USUAL_MOCKUPS = ("squashed", "thermal")
 _TRANSPOSED = (
     "they fit the transposed matrix much better. If its rows are outputs, pass --rows outputs "
     '(rows="outputs"); if they are inputs, --rows inputs.'
@@ -38,10 +42,10 @@ _TRANSPOSED = (
 
 
 class GbsSuite(Suite):
-    """The laws of the total, and of two halves' clicks or each count; if asked, rivals and XEB.
+    """The tests of boson sampling.
 
     `rivals` are drawn and shown beside the shots under test. With a budget `xeb`, every set also
-    gets XEB, the Bayesian test, and the heavy-output test against the rivals' shots.
+    gets XEB, the Bayesian test, and the heavy-output test against the mock-ups' shots.
     """
 
     source_type = GaussianSource
@@ -56,19 +60,19 @@ class GbsSuite(Suite):
         source: GaussianSource,
         rivals: Sequence[str] = (),
         *,
-        rival_shots: int = DEFAULT_RIVAL_SHOTS,
+        rival_shots: int = DEFAULT_MOCKUP_SHOTS,
         xeb: Budget | None = None,
         extra: Mapping[str, Any] | None = None,
     ) -> None:
         self._source = checked_gaussian(source)
         if not isinstance(rivals, list | tuple):
-            raise InputError(f"The rivals must be a list of names, from {', '.join(RIVALS)}.")
+            raise InputError(f"The mock-ups must be a list of names, from {', '.join(MOCKUPS)}.")
         if not isinstance(xeb, Budget | None):
             raise InputError(f"`xeb` must be a Budget, such as Budget(), not {xeb!r}.")
-        self._rivals = list(dict.fromkeys(one_of(name, "rival", RIVALS) for name in rivals))
-        self._rival_shots = whole_number(rival_shots, "The shots of a rival", 1, MAX_SHOTS)
+        self._rivals = list(dict.fromkeys(one_of(name, "rival", MOCKUPS) for name in rivals))
+        self._rival_shots = whole_number(rival_shots, "The shots of a mock-up", 1, MAX_SHOTS)
         self._budget, self._extra = xeb, dict(extra or {})
-        self._laws: dict[int, tuple[Distribution, Distribution]] = {}
+        self._known: dict[int, tuple[Distribution, Distribution]] = {}
         if source.has_counts:
             self.ones_name, self.rate_name = "total count", "mean count"
             self.max_table_entries = 5 * 10**6
@@ -79,13 +83,13 @@ class GbsSuite(Suite):
     def extra_sets(self, seed: int) -> dict[str, Any]:
         shots = self._rival_shots
         return self._extra | {
-            name: rival_stream(self._source, name, shots, seed) for name in self._rivals
+            name: mockup_stream(self._source, name, shots, seed) for name in self._rivals
         }
 
     def ones_distribution(self, seed: int) -> Distribution:
         if self._source.has_counts:
             return count_distribution(self._source)
-        return self._click_laws(seed)[0]
+        return self._clicks(seed)[0]
 
     def histograms(self, seed: int) -> list[Histogram]:
         detectors = np.arange(self._source.n_bits)
@@ -93,7 +97,7 @@ class GbsSuite(Suite):
         if self._source.has_counts or not len(second):
             return []
         weights = np.where(detectors < len(first), len(second) + 1, 1)
-        return [Histogram("clicks in two halves", weights, self._click_laws(seed)[1])]
+        return [Histogram("clicks in two halves", weights, self._clicks(seed)[1])]
 
     def site_distributions(self) -> Floats:
         return detector_distributions(self._source)
@@ -102,17 +106,17 @@ class GbsSuite(Suite):
         other = self._source.transposed()
         return {} if other is None else {_TRANSPOSED: other}
 
-    def _click_laws(self, seed: int) -> tuple[Distribution, Distribution]:
-        if seed not in self._laws:
+    def _clicks(self, seed: int) -> tuple[Distribution, Distribution]:
+        if seed not in self._known:
             first, second = halves(np.arange(self._source.n_bits))
-            self._laws[seed] = click_laws(self._source, first, second, None, seed)
-        return self._laws[seed]
+            self._known[seed] = click_distributions(self._source, first, second, None, seed)
+        return self._known[seed]
 
     def extra_tests(self, sets: Mapping[str, Spool], seed: int) -> tuple[list[Result], list[Chart]]:
         if self._budget is None or not sets:
             return [], []
         truth = Scorer(self._source, self.ones_distribution(seed))
-        names = self._rivals or _USUAL_RIVALS
+        names = self._rivals or _USUAL_MOCKUPS
         batches = [(bits for _, bits in spool.batches()) for spool in sets.values()]
         choices = self._budget.choose(truth, batches, 1 + len(names), seed)
         chosen = dict(zip(sets, choices, strict=True))
@@ -132,13 +136,13 @@ class GbsSuite(Suite):
         ]
         results += _xeb_results(scores)
         if not truth.totals.trusted:
-            # Heavy outputs compare shots of one total, whose chance cancels.
+            # Heavy outputs compare shots of one total, whose probability cancels.
             results = [r if r.test.startswith("heavy") else _undecided(r) for r in results]
         return results, _xeb_charts(scores)
 
 
 def _undecided(result: Result) -> Result:
-    note = f"It rests on the chance of each total. {UNTRUSTED}"
+    note = f"It rests on the probability of each total. {UNTRUSTED}"
     return attrs.evolve(result, status=result.status and Status.UNDECIDED, note=note)
 
 

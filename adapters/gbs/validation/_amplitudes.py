@@ -1,7 +1,7 @@
 """Random amplitudes whose moments are a state's normally ordered ones (positive-P sampling).
 
 The quadratures are Gaussian with the covariance V − I. Along a squeezed direction that variance
-is negative, so they are imaginary there. Classical light has no such direction.
+is negative, so they are imaginary there. A classical state has no such direction.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from cumsample.toolkit import Array, Floats, Indices
 from .._source import GaussianSource
 from .._state.gaussian import GaussianState, real_form
 
-_NO_LIGHT = 1e-10
+_VACUUM = 1e-10
 # Beyond this many entries the roots are multiplied in float32, which is twice as fast.
 _MOST_DOUBLES = 1 << 20
 
@@ -26,17 +26,17 @@ def checked_gaussian(source: object) -> GaussianSource:
     return source
 
 
-def lit_directions(state: GaussianState) -> tuple[Floats, Floats]:
+def excited_directions(state: GaussianState) -> tuple[Floats, Floats]:
     """The eigenvalues of V − I that are not 0, ascending, and their eigenvectors as columns."""
     basis, core = state.reduced
     variances, directions = np.linalg.eigh(core - np.eye(len(core)))
-    lit = np.abs(variances) > _NO_LIGHT * max(1, variances[-1])
+    excited = np.abs(variances) > _VACUUM * max(1, variances[-1])
     if basis is None:
-        return variances[lit], directions[:, lit]
-    return variances[lit], real_form(basis) @ directions[:, lit]
+        return variances[excited], directions[:, excited]
+    return variances[excited], real_form(basis) @ directions[:, excited]
 
 
-class Light:
+class PositiveP:
     """Draws the amplitudes that some detectors see."""
 
     def __init__(self, state: GaussianState, detectors: Indices | None = None) -> None:
@@ -44,7 +44,7 @@ class Light:
         self._widths, self._means = np.array([*map(len, state.groups)]), state.means
         #: The Poisson mean of each detector's dark counts.
         self.dark_rates = state.dark_rates
-        variances, self._roots = lit_directions(state)
+        variances, self._roots = excited_directions(state)
         self._roots *= np.sqrt(np.abs(variances))
         self._signs = np.sign(variances)
         kind = np.float32 if self._roots.size > _MOST_DOUBLES else np.float64
@@ -58,7 +58,7 @@ class Light:
         return not self._imaginary.size
 
     def photons(self, count: int, generator: np.random.Generator) -> Array:
-        """The Poisson mean at each detector, as detectors × draws. Classical light's is real."""
+        """The Poisson mean at each detector, as detectors × draws. A classical state's is real."""
         real, imaginary = (
             roots @ generator.standard_normal((roots.shape[1], count)).astype(roots.dtype)
             for roots in (self._real, self._imaginary)
@@ -77,16 +77,16 @@ class Light:
     def exact_sizes(self, cells: Sequence[Indices], weights: Array) -> Floats:
         """|E exp(−Σ w n)| for each row w of `weights`, with n the photons in each cell."""
         owners = np.tile(np.repeat(np.arange(len(self._widths)), self._widths), 2)
-        grams, pulls, rests = [], [], []
+        grams, drives, rests = [], [], []
         for cell in cells:
             roots, means = (part[np.isin(owners, cell)] for part in (self._roots, self._means))
             grams.append(roots.T @ roots)
-            pulls.append(means @ roots)
+            drives.append(means @ roots)
             rests.append(means @ means / 4 + self.dark_rates[cell].sum())
         logs = []
         for row in map(np.real_if_close, weights):
             matrix = np.diag(self._signs) + sum(w / 2 * g for w, g in zip(row, grams, strict=True))
-            pull = row @ pulls
-            shift = pull @ np.linalg.solve(matrix, pull) / 8 if pull.any() else 0
+            drive = row @ drives
+            shift = drive @ np.linalg.solve(matrix, drive) / 8 if drive.any() else 0
             logs.append((shift - row @ rests).real - np.linalg.slogdet(matrix)[1] / 2)
         return np.asarray(np.exp(np.minimum(logs, 0)))

@@ -12,7 +12,7 @@ RIVALS = ["squashed", "thermal", "independent"]
 
 
 @pytest.mark.parametrize("name", ["squashed", "thermal"])
-def test_a_rival_is_the_experiment_with_classical_inputs(name):
+def test_a_mockup_is_the_experiment_with_classical_inputs(name):
     generator = np.random.default_rng(0)
     r, amplitudes = np.array([0.4, 0.9, 1.2]), generator.normal(0, 0.15, (3, 5, 2)) @ [1, 1j]
     source = GaussianSource.from_experiment(r, amplitudes, paired=False)
@@ -29,14 +29,14 @@ def test_independent_clicks_have_the_true_rates(general):
 
 
 @pytest.mark.parametrize("name", RIVALS)
-def test_shots_follow_the_rivals_law(general, name):
+def test_shots_follow_the_mockups_distribution(general, name):
     shots = sample_rival(general, name, 40_000, seed=1)
     assert_frequencies_match(shots, rival_source(general, name).marginal(range(6)))
     assert np.array_equal(sample_rival(general, name, 1500, seed=1), shots[:1500])
     assert not np.array_equal(sample_rival(general, name, 1500, seed=2), shots[:1500])
 
 
-def test_exact_shots_pass_and_each_rival_fails_its_test(squeezed):
+def test_exact_shots_pass_and_each_mockup_fails_its_test(squeezed):
     suite = GbsSuite(squeezed, RIVALS, rival_shots=50_000)
     report = validate(squeezed, {"exact": exact_shots(squeezed, 50_000)}, suite=suite, order=3)
     assert [verdict.status for verdict in report.verdicts] == [Status.PASS, *[Status.FAIL] * 3]

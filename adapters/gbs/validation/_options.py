@@ -7,11 +7,11 @@ from pathlib import Path
 from cumsample import CumulantSource, InputError
 from cumsample.cli.adapter import InputPath, count
 
-from .budget import DEFAULT_SECONDS, DEFAULT_SHOTS, Budget
-from .light import checked_gaussian
-from .published import read_published
-from .rivals import RIVALS
-from .suite import DEFAULT_RIVAL_SHOTS, GbsSuite
+from ._amplitudes import checked_gaussian
+from ._likelihood import DEFAULT_SECONDS, DEFAULT_SHOTS, Budget
+from ._mockups import MOCKUPS
+from ._published import read_published
+from ._suite import DEFAULT_MOCKUP_SHOTS, GbsSuite
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,12 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--rivals",
         nargs="*",
-        choices=RIVALS,
+        choices=MOCKUPS,
         metavar="NAME",
-        help=f"draw and test classical models too: {', '.join(RIVALS)}; all if none is named",
+        help=f"draw and test classical models too: {', '.join(MOCKUPS)}; all if none is named",
     )
-    what = f"of each rival (default: {DEFAULT_RIVAL_SHOTS:,})"
-    add("--rival-shots", type=count, default=DEFAULT_RIVAL_SHOTS, metavar="N", help=what)
+    what = f"of each mock-up (default: {DEFAULT_MOCKUP_SHOTS:,})"
+    add("--rival-shots", type=count, default=DEFAULT_MOCKUP_SHOTS, metavar="N", help=what)
 
     add = parser.add_argument_group("tests on exact probabilities, for few clicks").add_argument
     add("--xeb", action="store_true", help="run XEB, the Bayesian test and the heavy-output test")
@@ -71,7 +71,7 @@ def suite_from(source: CumulantSource, arguments: argparse.Namespace) -> GbsSuit
         published[f"published {folder if f'published {name}' in published else name}"] = summary
     return GbsSuite(
         checked_gaussian(source),
-        RIVALS if arguments.rivals == [] else arguments.rivals or (),
+        MOCKUPS if arguments.rivals == [] else arguments.rivals or (),
         rival_shots=arguments.rival_shots,
         xeb=Budget(**given) if given or arguments.xeb else None,
         extra=published,

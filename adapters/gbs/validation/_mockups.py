@@ -1,4 +1,4 @@
-"""The classical models that boson samplers are held against."""
+"""The classical mock-ups that boson samplers are compared with."""
 
 from collections.abc import Iterator
 
@@ -20,21 +20,21 @@ from cumsample.toolkit import (
 
 from .._source import GaussianSource
 from .._state.gaussian import GaussianState
-from .light import Light, checked_gaussian
+from ._amplitudes import PositiveP, checked_gaussian
 
-RIVALS = ("squashed", "thermal", "independent")
+MOCKUPS = ("squashed", "thermal", "independent")
 _SHOTS_PER_STEP = 1 << 10
 
 
 def rival_source(source: GaussianSource, name: str) -> GaussianSource:
-    """The classical state of a rival model.
+    """The classical state of a mock-up model.
 
     "thermal" replaces each squeezed input by thermal light of the same brightness. "squashed" is
     as bright too, with the noise of vacuum in the squeezed quadrature. "independent" has the true
     click rates or mean counts, and no correlation. Each keeps the source's detectors.
     """
     state = checked_gaussian(source).state
-    if one_of(name, "rival", RIVALS) == "independent":
+    if one_of(name, "rival", MOCKUPS) == "independent":
         # Thermal light of n photons has the variance 2n + 1.
         variances, alone = np.tile(2 * _thermal_photons(source) + 1, 2), np.arange(source.n_bits)
         groups = tuple((mode,) for mode in alone.tolist())
@@ -54,7 +54,7 @@ def rival_source(source: GaussianSource, name: str) -> GaussianSource:
 
 
 def _thermal_photons(source: GaussianSource) -> Floats:
-    """The mean n of thermal light that is as bright, or as often dark: with chance 1 / (n + 1)."""
+    """The mean n of a thermal state with each detector's mean count, or its P(0) = 1 / (n + 1)."""
     detectors = np.arange(source.n_bits)[:, None]
     if source.has_counts:
         return source.outcome_cumulants(detectors).clip(0)
@@ -64,21 +64,21 @@ def _thermal_photons(source: GaussianSource) -> Floats:
 def _squashed(number: Array, pairs: Array) -> Array:
     """Scaled by ⟨a†a⟩, ⟨aa⟩ has a singular value coth r for each input. Squashed light has 1."""
     brightness, modes = np.linalg.eigh(number)
-    lit = brightness > 1e-10 * max(1, brightness[-1])
-    roots, modes = np.sqrt(brightness[lit]), modes[:, lit]
+    excited = brightness > 1e-10 * max(1, brightness[-1])
+    roots, modes = np.sqrt(brightness[excited]), modes[:, excited]
     left, values, right = np.linalg.svd((modes / roots).conj().T @ pairs @ (modes / roots).conj())
     return np.asarray(modes * roots @ (left * values.clip(max=1) @ right) @ (modes * roots).T)
 
 
-def rival_stream(source: GaussianSource, name: str, n_shots: int, seed: int) -> ShotStream:
-    """Exact shots of a rival, drawn as they are read."""
+def mockup_stream(source: GaussianSource, name: str, n_shots: int, seed: int) -> ShotStream:
+    """Exact shots of a mock-up, drawn as they are read."""
     n_shots, seed = whole_number(n_shots, "The number of shots"), whole_number(seed, "The seed")
     with using_threads():
         rival = rival_source(source, name)
-        light = None if name == "independent" else Light(rival.state)
+        light = None if name == "independent" else PositiveP(rival.state)
 
     def draw(first: int) -> tuple[Bits, None]:
-        generator = np.random.default_rng([seed, 8, RIVALS.index(name), first])
+        generator = np.random.default_rng([seed, 8, MOCKUPS.index(name), first])
         if light is None:
             photons = generator.exponential(rival.state.photons, (_SHOTS_PER_STEP, rival.n_bits))
         else:
@@ -87,8 +87,8 @@ def rival_stream(source: GaussianSource, name: str, n_shots: int, seed: int) -> 
             shots: Array = generator.random(photons.shape) >= np.exp(-photons)
         elif (shots := generator.poisson(photons)).max() > 255:
             raise LimitError(
-                f"The {name} rival gave a count of {shots.max():,}, and a shot holds at most 255. "
-                "Leave out the rivals, or attenuate the light."
+                f"The {name} mock-up gave {shots.max():,} photons, and a shot holds at most 255. "
+                "Leave out the mock-ups, or lower the mean photon number."
             )
         return shots[: n_shots - first].astype(np.uint8, order="C"), None
 
@@ -100,7 +100,7 @@ def rival_stream(source: GaussianSource, name: str, n_shots: int, seed: int) -> 
 
 def sample_rival(source: GaussianSource, name: str, n_shots: int, seed: int = 0) -> Bits:
     """Exact shots of "squashed", "thermal" or "independent", as shots × bits or counts."""
-    stream = rival_stream(source, name, n_shots, seed)
+    stream = mockup_stream(source, name, n_shots, seed)
     job = f"Holding {stream.n_shots:,} shots"
     require_memory(2 * stream.n_shots * stream.n_bits, job, "Draw fewer.")
     with using_threads():
