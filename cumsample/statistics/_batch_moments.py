@@ -49,7 +49,7 @@ class Sums:
         self.n_shots += len(outcomes)
 
     def cumulants(self) -> tuple[Floats, Floats, Floats]:
-        """Subsets × batches for each order: each batch's contribution to the whole pilot's estimate."""
+        """Subsets × batches for each order: each batch's term of the pilot's estimate."""
         ones, twos, threes = (sums * (BATCHES / self.n_shots) for sums in self._sums)
         mean = ones.mean(axis=1, keepdims=True)
         i, j = self._subsets[1].T

@@ -128,8 +128,8 @@ def _verdict(
     if battery is None:
         text = (
             f"These shots were post-selected ({condition}), so they do not follow the source, and "
-            "their own distribution is out of reach. To test the sampler, draw from it without ones= and "
-            "given= (--ones, --given), and validate those shots."
+            "their own distribution is out of reach. To test the sampler, draw from it without "
+            "ones= and given= (--ones, --given), and validate those shots."
         )
         if found.status is Status.FAIL:
             return attrs.evolve(found, text=f"{found.text} {text}")

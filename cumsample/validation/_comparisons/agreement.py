@@ -226,7 +226,7 @@ def compare_cumulants(
 def measure(
     spool: Spool, orders: Sequence[Subsets], histograms: Sequence[Histogram], seed: int
 ) -> tuple[list[Agreement], list[Indices]]:
-    """The agreement on each chosen, and the counts of each histogram."""
+    """The agreement at each order, and the counts of each histogram."""
     lists = [chosen.subsets for chosen in orders]
     whole: Any = (
         CountTally(spool.n_bits, lists) if spool.has_counts else Tally(spool.n_bits, 0, lists)

@@ -17,7 +17,7 @@ from ...table import checked_source
 from .._results import SIGNIFICANCE, Result, Status, judged
 
 RESAMPLES = 100
-#: Shot noise alone giving this distance makes the test too_noisy.
+#: A test decides nothing if shot noise alone gives this distance.
 MAX_NOISE_DISTANCE = 0.1
 # A distance is skewed; this many standard deviations above its mean matches SIGNIFICANCE.
 _THRESHOLD = 4.5

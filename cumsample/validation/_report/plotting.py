@@ -14,8 +14,6 @@ from matplotlib.ticker import MaxNLocator
 
 from .._results import Chart, Panel, Series, colour
 
-# Okabe and Ito's colours, which colour-too_noisy readers can tell apart.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#777777")
 _MARKERS = "osD^vP"
 _LONGEST_LABEL = 40
 _STEPS = (1, 2, 5, 10)
