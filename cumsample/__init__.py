@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .domain import Domain
     from .method import Method
     from .model import Model
+    from .quantity import Quantity
     from .record import Record
     from .sampler import Sampler
     from .samples import Samples
@@ -36,6 +37,7 @@ __all__ = [
     "Method",
     "Mixture",
     "Model",
+    "Quantity",
     "Record",
     "Sampler",
     "Samples",

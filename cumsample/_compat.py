@@ -1,4 +1,4 @@
-"""What programs written for release 0.1 rely on, and nothing else does.
+"""What programs written for earlier releases rely on, and nothing else does.
 
 This module alone stands outside the layers, so it imports the rest only inside functions.
 """
@@ -19,7 +19,23 @@ if TYPE_CHECKING:
 
 @attrs.frozen
 class Choice:
-    """A method and an order, with the reason to give the user."""
+    """What a source's `recommend` returns.
+
+    Parameters
+    ----------
+    method : str
+        A method's name.
+    order : int or None
+        Its setting, or None for its default.
+    reason : str
+        Why it suits the source, as the user will read it.
+
+    Examples
+    --------
+    >>> from cumsample import Choice
+    >>> Choice("window", 2, "the source is a Markov chain.").method
+    'window'
+    """
 
     method: str
     order: int | None
@@ -30,7 +46,13 @@ class ReleasedHooks:
     """A source that overrides one of these is obeyed. New code writes a `Method` or a `Domain`."""
 
     def mixture(self, order: int) -> "Mixture | None":
-        """The source as a mixture over a hidden variable, for the `mixture` method."""
+        """The source as a mixture over a hidden variable, for the `mixture` method.
+
+        Parameters
+        ----------
+        order : int
+            The highest order of the cumulants that each component must give.
+        """
         from .domain import domain_of
 
         return domain_of(cast("CumulantSource", self)).mixture(order)
@@ -46,9 +68,15 @@ class ReleasedHooks:
         return _moved("adapters.gbs.field").gaussian_field(state).expanded()
 
     def recommend(self, order: int | None) -> Choice | None:
-        """What `auto` should pick, given the order that the user asked for; None to leave it."""
+        """What `auto` should pick, or None to leave the choice to it.
+
+        Parameters
+        ----------
+        order : int or None
+            The order that the user asked for, if any.
+        """
         from ._sampling.auto import choose
-        from ._sampling.expected import Reference
+        from ._sampling.true_values import TrueValues
         from .backend import candidate_backends
         from .domain import Domain, domain_of
         from .method import METHODS
@@ -56,11 +84,19 @@ class ReleasedHooks:
         domain = domain_of(cast("CumulantSource", self))
         if type(domain) is Domain:
             return None
-        model = choose(Reference(domain), order, list(METHODS), candidate_backends("auto")).model
+        model = choose(TrueValues(domain), order, list(METHODS), candidate_backends("auto")).model
         return Choice(model.method, model.order, model.reason)
 
     def model(self, method: str = "auto", order: int | None = None) -> "Model":
-        """All that `method`, which may be "auto", needs in order to draw."""
+        """Prepare and check a model of this source.
+
+        Parameters
+        ----------
+        method : str
+            A method's name, or "auto".
+        order : int, optional
+            The method's setting.
+        """
         from ._sampling.request import Request
         from .backend import candidate_backends
 
@@ -75,8 +111,8 @@ class ReleasedHooks:
         return None if suite is None else suite(self)
 
 
-#: An abbreviation that was enough for one of these flags stays enough.
-FLAGS = frozenset(
+#: The flags that each release added, oldest first. An abbreviation keeps its oldest meaning.
+FLAGS = (
     """
     --backend --batch-size --bins --bits --cov --depolarising --depolarizing --draws --dtype
     --efficiency --engine --flip-bits --force --groups --hbar --help --index --inputs
@@ -85,7 +121,12 @@ FLAGS = frozenset(
     --resume --reverse-bits --rival-shots --rivals --samples --save-model --scheduler --seed
     --shot-format --slope-shots --squeezing --subsets --threads --transmission --version
     --weights --workers --xeb --xeb-clicks --xeb-seconds --xeb-shots
-    """.split()  # noqa: SIM905
+    """,
+    """
+    --bound --columns --convention --count-column --dark-counts --displacements --given --graph
+    --mean-photons --noise --observables --ones --packed --phases --registers --resolving --rows
+    --save-dem --thermal --total-shots
+    """,
 )
 
 #: The present home of each module that a release named.

@@ -21,7 +21,19 @@ def _indices(bits: ArrayLike) -> Indices:
 
 @attrs.frozen(eq=False)
 class Conserved:
-    """In every shot the outcomes on `bits` sum to `value`, modulo `modulus` unless that is 0."""
+    """A sum of outcomes that has the same value in every true shot.
+
+    Parameters
+    ----------
+    name : str
+        What to call it.
+    bits : array_like of int
+        The bits whose outcomes are summed.
+    value : int
+        Their sum.
+    modulus : int
+        The sum is taken modulo this, unless it is 0. A parity has 2.
+    """
 
     name: str
     bits: Indices = attrs.field(converter=_indices)
@@ -29,7 +41,13 @@ class Conserved:
     modulus: int = attrs.field(default=0, converter=int)
 
     def holds(self, outcomes: Bits) -> Flags:
-        """Whether each shot keeps it."""
+        """Whether each shot keeps it.
+
+        Parameters
+        ----------
+        outcomes : ndarray of uint8, shape (n_shots, n_bits)
+            The shots.
+        """
         whole = len(self.bits) == outcomes.shape[1]
         gap = (outcomes if whole else outcomes[:, self.bits]).sum(axis=1, dtype=np.int32)
         gap -= self.value
@@ -82,8 +100,8 @@ def _rules(rules: Iterable[Conserved | Mapping[str, Any]]) -> tuple[Conserved, .
 class Selection:
     """A shot that is not kept is drawn again, from a stream that belongs to its `block` of shots.
 
-    `acceptance` is the share of the kernel's shots that are kept, and `share` that of the source's
-    that meet `ones` and `given`. A `block` of 0 says that the payload holds the condition already.
+    `acceptance` is the fraction of the kernel's shots that are kept, and `share` that of the
+    source's that meet `ones` and `given`. A `block` of 0 means that no shot needs rejecting.
     """
 
     ones: Ones = attrs.field(default=None, converter=checked_ones)

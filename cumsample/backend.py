@@ -13,6 +13,8 @@ from .method import METHODS, Method, method_named
 from .method import Kernel as Kernel
 from .model import Model
 
+__all__ = ["Backend", "Kernel", "ModularBackend"]
+
 
 class Backend(ABC):
     """A way to run methods. Register the class in the `cumsample.backends` entry-point group."""
@@ -39,12 +41,26 @@ class Backend(ABC):
         return None
 
     def verify(self, model: Model, kernel: Kernel) -> None:
-        """Raise an error if a kernel's shots cannot be trusted here. `auto` then takes the next."""
+        """Raise an error if a kernel's shots cannot be trusted here. `auto` then takes the next.
+
+        Parameters
+        ----------
+        model : Model
+            The model to draw from.
+        kernel : Kernel
+            What `compile` made of it.
+        """
         return
 
     @abstractmethod
     def compile(self, model: Model) -> Kernel:
-        """Prepare a model, once for any number of shots."""
+        """Prepare a model, once for any number of shots.
+
+        Parameters
+        ----------
+        model : Model
+            The model to draw from.
+        """
 
 
 class ModularBackend(Backend):

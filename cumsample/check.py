@@ -1,4 +1,4 @@
-"""The measured agreement of a sampler's shots with its source."""
+"""The verdict on a sampler: how its shots compare with the source, and any other doubt."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -7,6 +7,9 @@ from typing import Any
 import attrs
 
 from ._utils.arguments import sentences
+from ._utils.display import html_paragraphs, html_table, new_axes
+
+__all__ = ["Check", "Figure"]
 
 
 def _rounded(value: float) -> float:
@@ -16,9 +19,21 @@ def _rounded(value: float) -> float:
 
 @attrs.frozen
 class Figure:
-    """A quantity in a pilot's shots and in the source. `error` and `tolerance` are absolute.
+    """One statistic, as measured in a pilot's shots and as the source gives it.
 
-    A gap is noise up to `sigmas` standard errors: more for the worst of many like quantities.
+    Parameters
+    ----------
+    name : str
+        Words that can follow "the", such as "pair slope".
+    found, expected : float
+        Its value in the shots, and its true value.
+    error : float
+        The standard error of their difference.
+    tolerance : float
+        The largest difference that does not matter, in the statistic's own units.
+    sigmas : float
+        A difference of up to this many standard errors is taken for noise. Give more than 4 for
+        the worst of many like statistics.
     """
 
     name: str
@@ -30,23 +45,36 @@ class Figure:
 
     @property
     def gap(self) -> float:
-        """How far the shots are from the source."""
+        """The absolute difference between the shots and the source."""
         return abs(self.found - self.expected)
 
     @property
     def missed(self) -> bool:
-        """Whether the gap is beyond both the tolerance and the noise."""
+        """Whether the difference exceeds both the tolerance and the noise."""
         return self.gap > max(self.tolerance + self.error, self.sigmas * self.error)
 
     @property
     def decided(self) -> bool:
-        """Whether it is a miss, or else surely within twice the tolerance."""
+        """Whether it exceeds its tolerance, or else is surely within twice the tolerance."""
         return self.missed or self.gap + 3 * self.error <= 2 * self.tolerance
 
     def __str__(self) -> str:
+        return f"{self.name} {self._found_value} against {self._true_value}"
+
+    @property
+    def _found_value(self) -> str:
+        return f"{self.found:.4g}" + f" ± {self.error:.1g}" * (self.error > 0)
+
+    @property
+    def _true_value(self) -> str:
         # A true 0 comes with the source's rounding.
-        expected = round(self.expected, 12) + 0.0
-        return f"{self.name} {self.found:.4g} ± {self.error:.1g} against {expected:.4g}"
+        return f"{round(self.expected, 12) + 0.0:.4g}"
+
+    @property
+    def _remark(self) -> str:
+        if self.missed:
+            return "EXCEEDS ITS TOLERANCE"
+        return "" if self.decided else "too noisy to tell"
 
 
 def _figures(figures: Iterable[Figure | Mapping[str, Any]]) -> tuple[Figure, ...]:
@@ -55,27 +83,53 @@ def _figures(figures: Iterable[Figure | Mapping[str, Any]]) -> tuple[Figure, ...
 
 @attrs.frozen
 class Check:
-    """`figures` compare a pilot of `n_shots` with the source. `notes` say what they cannot show."""
+    """The one verdict on a sampler's shots. `Sampler.check` returns it.
+
+    It is true if it passed. Whenever the shots come with an `AccuracyWarning`, it is false.
+
+    Parameters
+    ----------
+    n_shots : int
+        The size of the pilot, a run with its own seed that is drawn only to be measured.
+    figures : sequence of Figure
+        The statistics in which the pilot was compared with the source.
+    notes : sequence of str
+        What the pilot cannot show. Notes do not change the verdict.
+    caveats : sequence of str
+        Every other reason for doubt, such as a truncation or a poor fit. One is enough to fail.
+    is_exact : bool
+        Whether the method is exact, so that it passes even if it was too slow for a pilot.
+
+    Examples
+    --------
+    >>> from cumsample import Sampler
+    >>> from cumsample.testing import TabulatedSource
+    >>> check = Sampler(TabulatedSource.ising(8, 0.3), "cavity", 1, "numpy").check()
+    >>> check.passed, check.misses[0].name
+    (False, 'pair slope')
+    """
 
     n_shots: int = 0
     figures: tuple[Figure, ...] = attrs.field(default=(), converter=_figures)
     notes: tuple[str, ...] = attrs.field(default=(), converter=sentences)
+    caveats: tuple[str, ...] = attrs.field(default=(), converter=sentences)
+    is_exact: bool = False
 
     @property
     def misses(self) -> tuple[Figure, ...]:
-        """The figures that are off by more than their tolerance, beyond noise."""
+        """The statistics that exceed their tolerance, beyond noise."""
         return tuple(figure for figure in self.figures if figure.missed)
 
     @property
     def passed(self) -> bool:
-        """Whether something was measured, and nothing missed."""
-        return bool(self.figures) and not self.misses
+        """Whether the shots were verified, and there is no reason to doubt them."""
+        return (bool(self.figures) or self.is_exact) and not self.misses and not self.caveats
 
     @property
     def distance(self) -> float:
-        """The size of all the misses together, by which the closest of several is found.
+        """How far the statistics exceed their tolerances in all. `auto` ranks failures by it.
 
-        Likely misses count too, or a short pilot would flatter a slow method.
+        Likely excesses count too, or a short pilot would flatter a slow method.
         """
         return sum(
             math.log1p(one.gap / max(one.tolerance, 1e-9))
@@ -87,31 +141,101 @@ class Check:
         return self.passed
 
     def line(self) -> str:
-        """The verdict and the figures, on one line."""
+        """The verdict and the statistics, on one line."""
         if not self.figures:
             return self._verdict()
         return f"{self._verdict()} " + "; ".join(map(str, self.figures)) + "."
 
     def __str__(self) -> str:
-        marks = {(True, True): ": MISSED", (False, False): ": too noisy to tell"}
-        rows = [f"  {one}{marks.get((one.missed, one.decided), '')}" for one in self.figures]
-        return "\n".join([self._verdict(), *rows, *self.notes])
+        rows = [f"  {one}: {one._remark}".removesuffix(": ") for one in self.figures]
+        return "\n".join([self._verdict(), *rows, *self.caveats, *self.notes])
+
+    def _repr_html_(self) -> str:
+        heading = "Statistic", "Shots", "Source", "Tolerance", ""
+        rows = [
+            (
+                f.name,
+                f._found_value,
+                f._true_value,
+                f"{f.tolerance:.2g}",
+                f._remark,
+            )
+            for f in self.figures
+        ]
+        table = html_table(rows, heading) if rows else ""
+        doubts = html_paragraphs(self.caveats + self.notes)
+        return html_paragraphs([self._verdict()]) + table + doubts
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot each statistic's difference from the source, in units of its tolerance.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made, which needs the `validation` extra.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        ax = new_axes(1, 9, 1.3 + 0.3 * len(self.figures)) if ax is None else ax
+        ax.axvspan(-1, 1, color="0.9")
+        for row, one in enumerate(self.figures):
+            unit, colour = max(one.tolerance, 1e-9), "tab:red" if one.missed else "tab:blue"
+            ax.errorbar(
+                (one.found - one.expected) / unit, row, xerr=one.error / unit, fmt="o", c=colour
+            )
+        names = [one.name.replace("$", r"\$") for one in self.figures]
+        ax.set_yticks(range(len(names)), names)
+        ax.set_xscale("symlog", linthresh=1)
+        ax.xaxis.set_major_formatter("{x:g}")
+        reach = max(2, *map(abs, ax.get_xlim()))
+        ax.set(xlim=(-reach, reach), xlabel="(shots − source) / tolerance")
+        ax.set_title("The check passed" if self.passed else "The check did not pass")
+        ax.invert_yaxis()
+        return ax
 
     def to_json(self) -> dict[str, Any]:
-        """What a model and a record keep."""
-        figures = [attrs.asdict(figure) for figure in self.figures]
-        fields = {"n_shots": self.n_shots, "figures": figures, "notes": list(self.notes)}
+        """The check as JSON values, as a model and a record keep it."""
+        fields = {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in attrs.asdict(self).items()
+        }
         return {"passed": self.passed, **fields}
 
     @classmethod
     def from_json(cls, fields: Mapping[str, Any]) -> "Check":
-        """Undo `to_json`."""
+        """Rebuild a check.
+
+        Parameters
+        ----------
+        fields : mapping
+            What `to_json` returned, or the `check` of a `Record`.
+        """
         return cls(**{name: fields[name] for name in attrs.fields_dict(cls) if name in fields})
 
     def _verdict(self) -> str:
+        pilot = f"A pilot of {self.n_shots:,} shots"
         if not self.figures:
-            return "The shots were not checked against the source."
-        verb = "misses" if self.misses else "agrees with"
-        is_sure = self.misses or all(one.decided for one in self.figures)
-        limit = "" if is_sure else ", as far as it can tell"
-        return f"A pilot of {self.n_shots:,} shots {verb} the source{limit}:"
+            if self.passed:
+                return "The method is exact for these shots, so they needed no pilot."
+            return "Nothing could be verified: the shots were not checked against the source."
+        if self.misses:
+            return f"{pilot} differs from the source:"
+        if self.caveats:
+            return f"The shots are in doubt, for a reason that {pilot.lower()} cannot settle:"
+        limit = "" if all(one.decided for one in self.figures) else ", as far as it can tell"
+        return f"{pilot} agrees with the source{limit}:"
+
+
+def describe_misses(check: Check, most: int = 4) -> str:
+    """The statistics that exceed their tolerance most, as clauses of one sentence."""
+    misses = sorted(check.misses, key=lambda one: -one.gap / max(one.tolerance, 1e-9))
+    clauses = [
+        f"the {one.name} is {one._found_value} and should be {one._true_value} "
+        f"within {one.tolerance:.2g}"
+        for one in misses[:most]
+    ]
+    if len(misses) > most:
+        clauses.append(f"and `check()` lists {len(misses) - most} more")
+    return "; ".join(clauses)

@@ -191,9 +191,12 @@ class Domain:
             The bits of each moment.
         """
         count, size = subsets.shape
-        if size > min(self.source.max_order, self.source.max_parity_bits):
+        source = self.source
+        # An adapter's source may define `moments` and still pay exponentially for a wide one.
+        has_closed_form = type(self) is Domain and source.overrides("moments")
+        if size > source.max_order or (size > source.max_parity_bits and not has_closed_form):
             return math.inf
-        n_terms = size if size > self.source.max_marginal_bits else 2**size
+        n_terms = size if size > source.max_marginal_bits else 2**size
         return float(count * n_terms * _SECONDS_PER_TERM)
 
     def parity(self, bits: Indices) -> float | None:
@@ -205,7 +208,8 @@ class Domain:
             The bits, or the sites whose counts are summed.
         """
         subset = np.asarray(bits)[None]
-        if self.source.has_counts or self.moment_seconds(subset) > _PARITY_SECONDS:
+        is_too_wide = subset.size > self.source.max_parity_bits
+        if self.source.has_counts or is_too_wide or self.moment_seconds(subset) > _PARITY_SECONDS:
             return None
         return float(self.source.moments(subset)[0])
 

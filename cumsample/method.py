@@ -21,8 +21,8 @@ EVERY_ORDER = 99
 # What one laptop core sustains in our kernels.
 _MULTIPLY_ADDS_PER_SECOND = 2e10
 # A higher setting is cheap if it is at most this many times slower, as one more order of a table
-# method often is, or if a shot still takes so little that storing it costs about as much.
-_CHEAP_FACTOR, _CHEAP_SECONDS = 5, 2e-6
+# method often is, or if a shot still takes so little that a million take seconds.
+_CHEAP_FACTOR, _CHEAP_SECONDS = 5, 2e-5
 
 
 class Kernel(ABC):
@@ -111,7 +111,8 @@ def is_cheap_raise(lower: Offer, higher: Offer) -> bool:
 def fastest_first(offers: list[Offer]) -> list[Offer]:
     """Sort candidates: the exact ones first, and then by their estimated time.
 
-    A setting goes to the end if the same method preserves more orders at little more cost.
+    If a method preserves more orders at little more cost, that setting takes the lower one's
+    place, and the lower one goes to the end.
 
     Parameters
     ----------
@@ -119,9 +120,13 @@ def fastest_first(offers: list[Offer]) -> list[Offer]:
         The candidates, in any order.
     """
 
+    def betters(higher: Offer, lower: Offer) -> bool:
+        return is_cheap_raise(lower, higher) and higher.carried > lower.carried
+
     def place(offer: Offer) -> tuple[bool, bool, float, str]:
-        bettered = any(is_cheap_raise(offer, one) and one.carried > offer.carried for one in offers)
-        return not METHODS[offer.method].is_exact, bettered, offer.seconds, offer.method
+        is_bettered = any(betters(one, offer) for one in offers)
+        seconds = min(one.seconds for one in offers if one is offer or betters(offer, one))
+        return not METHODS[offer.method].is_exact, is_bettered, seconds, offer.method
 
     return sorted(offers, key=place)
 

@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 import attrs
@@ -14,6 +14,7 @@ from ._utils import plugins, store
 from ._utils.arguments import number_array, sentences, whole_number
 from ._utils.arrays import Array, Indices
 from ._utils.files import PathLike
+from .check import Check
 from .errors import AccuracyWarning, InputError
 
 DEFAULT_FLOOR = 0.02
@@ -44,11 +45,38 @@ def _columns(draw_order: ArrayLike | None) -> Indices | None:
 class Model:
     """All that a backend needs in order to draw. It holds no reference to its source.
 
-    `payload` is a table, a network, a mixture or a field, as the method requires. With a
-    `draw_order`, the payload's bit p is the result's column `draw_order[p]`. `floor` is the least
-    share of its own probability that the cavity filter leaves an outcome. `reason` tells why
-    `auto` chose as it did, and `details` holds JSON values, such as the figures of a check.
-    With a `selection`, only some of the kernel's shots are kept.
+    Get one from `Sampler.model`, save it, and later give it to `Sampler` in place of the source.
+
+    Parameters
+    ----------
+    method : str
+        The name of the method that draws from it.
+    order : int
+        The method's setting.
+    payload : Storable
+        What the method prepared, such as a table of cumulants or a Bayesian network.
+    source_hash : str
+        The fingerprint of the source.
+    floor : float
+        The least fraction of its own probability that the cavity filter leaves to an outcome.
+    draw_order : array_like of int, optional
+        The payload's bit p is column ``draw_order[p]`` of a shot.
+    reason : str
+        Why `auto` chose this method.
+    caveats : sequence of str
+        Every reason to doubt the shots. Any one fails the check, and raises a warning.
+    details : dict
+        JSON values, such as the statistics of the check.
+    selection : optional
+        The rule by which shots are kept or drawn again, if there is one.
+
+    Examples
+    --------
+    >>> from cumsample import Model, Sampler
+    >>> from cumsample.testing import TabulatedSource
+    >>> Sampler(TabulatedSource.ising(6, 0.3), backend="numpy").model.save("ising.model")
+    >>> Sampler(Model.load("ising.model"), backend="numpy").sample(100, seed=1).bits.shape
+    (100, 6)
     """
 
     method: str
@@ -95,19 +123,40 @@ class Model:
         return self.payload.kind in [*(cls.kind for cls in own), *plugins.names("payloads")]
 
     def payload_as(self, expected: type[Payload]) -> Payload:
-        """The payload, which a kernel needs to be of this class."""
+        """The payload, or an `InputError` if it is of another class.
+
+        Parameters
+        ----------
+        expected : type
+            The class that a kernel needs.
+        """
         if not isinstance(self.payload, expected):
             found = type(self.payload).__name__
             raise InputError(f"{self.method} draws from a {expected.__name__}, not a {found}.")
         return self.payload
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the model to one file."""
+        """Write the model to one file, with an `AccuracyWarning` if it is in doubt.
+
+        Parameters
+        ----------
+        path : path-like
+            The file to write.
+        overwrite : bool
+            Whether to replace a file that exists.
+        """
         store.write(path, "model", *self.to_store(), overwrite=overwrite)
+        warn_of_doubts(self)
 
     @classmethod
     def load(cls, path: PathLike) -> "Model":
-        """Open a saved model, memory-mapped, after checking that it is whole."""
+        """Open a saved model, memory-mapped, after checking that it is whole.
+
+        Parameters
+        ----------
+        path : path-like
+            A file that `save` wrote, in this release or an earlier one.
+        """
         return cls.from_store(*store.read(path, "model"))
 
     def to_store(self) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -127,7 +176,13 @@ class Model:
 
     @classmethod
     def from_store(cls, settings: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Model":
-        """Rebuild what `to_store` took apart."""
+        """Rebuild a model.
+
+        Parameters
+        ----------
+        settings, arrays : mapping
+            What `to_store` returned.
+        """
         fields, kind = dict(settings), settings["payload"]["kind"]
         own = {cls.kind: cls for cls in plugins.load("methods", fields["method"]).payloads}
         payload_class = own.get(kind) or plugins.load("payloads", kind)
@@ -135,6 +190,23 @@ class Model:
         if "selection" in fields:
             fields["selection"] = Selection(**fields["selection"])
         return cls(**fields)
+
+
+def own_caveats(model: Model) -> list[str]:
+    """The model's caveats, without the one that reports its check."""
+    reported = model.details.get("check", {}).get("warnings", ())
+    return [caveat for caveat in model.caveats if caveat not in reported]
+
+
+def with_caveats(check: Check, caveats: Iterable[str]) -> Check:
+    """The check, with further reasons for doubt."""
+    return attrs.evolve(check, caveats=list(dict.fromkeys([*check.caveats, *caveats])))
+
+
+def stored_check(model: Model) -> Check | None:
+    """The whole verdict on a model, with the doubts that arose after its pilot."""
+    stored = model.details.get("check")
+    return with_caveats(Check.from_json(stored), own_caveats(model)) if stored else None
 
 
 def warn_of_doubts(model: Model, stacklevel: int = 2) -> None:

@@ -24,7 +24,7 @@ _OPTIONAL: dict[str, Callable[[Any], Any]] = {
     "kept_share": float,
     "check": dict,
 }
-# Above this share of clipped shots, cumulants are measurably off. A check knows better.
+# Above this fraction of clipped shots, cumulants are measurably off. A check overrules this.
 CLIPPING_LIMIT = 0.05
 
 
@@ -32,9 +32,42 @@ CLIPPING_LIMIT = 0.05
 class Record:
     """What made some shots: enough to make them again from the same source.
 
-    `stream_changes` names any exception: a resume or a worker that may have rounded otherwise.
-    `kept_share` is the share of all shots that meet `ones` and `given`. `check` holds the figures
-    of the sampler's check.
+    Parameters
+    ----------
+    method, order, backend, seed
+        Those that drew the shots.
+    source_hash : str
+        The fingerprint of the source.
+    versions : dict
+        The versions of the libraries that rounding depends on.
+    block_width : int
+        The number of shots that were computed together.
+    n_bits, first_shot, n_shots : int
+        The width of a shot, the index of the first, and their number.
+    n_clipped : int
+        The shots in which a conditional probability had to be cut back into its range.
+    reason : str
+        Why `auto` chose the method.
+    model_caveats : sequence of str
+        The reasons to doubt the model.
+    stream_changes : sequence of str
+        Why the shots may differ from a repeated run's, such as a resume on another backend.
+    has_counts : bool
+        Whether an outcome may be above 1.
+    ones, given
+        The post-selection, as `Sampler` took it.
+    kept_share : float
+        The fraction of all shots that meet `ones` and `given`.
+    check : dict
+        The sampler's check, which `Check.from_json` reads.
+
+    Examples
+    --------
+    >>> from cumsample import Record, Sampler
+    >>> from cumsample.testing import TabulatedSource
+    >>> Sampler(TabulatedSource.ising(6, 0.3), backend="numpy").sample(10, seed=7).save("shots.npy")
+    >>> Record.load("shots.npy").seed
+    7
     """
 
     method: str
@@ -59,14 +92,20 @@ class Record:
 
     @classmethod
     def load(cls, path: PathLike) -> "Record":
-        """The record saved beside a file of shots. Name either file."""
+        """Read the record that was saved beside a file of shots.
+
+        Parameters
+        ----------
+        path : path-like
+            The file of shots, or the record's own file.
+        """
         if not str(path).endswith(RECORD_SUFFIX):
             path = record_path(existing_file(path))
         return read_record(Path(path))[0]
 
     @property
     def clipped_share(self) -> float:
-        """The share of shots in which some conditional left its range and was cut back."""
+        """The fraction of shots in which some conditional left its range and was cut back."""
         return self.n_clipped / max(self.n_shots, 1)
 
     @property
@@ -74,12 +113,16 @@ class Record:
         """Sentences on why these shots may be poor."""
         if self.clipped_share <= CLIPPING_LIMIT or self.check.get("judges_clipping"):
             return self.model_caveats
-        clipping = (
-            f"{self.clipped_share:.0%} of the shots clipped: {self.method} at order {self.order} "
-            "met correlations too strong for it, so the cumulants of these shots are biased. "
-            "Measure the effect with `cumsample validate`, or try another method or order."
-        )
-        return (*self.model_caveats, clipping)
+        return (*self.model_caveats, clipping_caveat(self.clipped_share, self.method, self.order))
+
+
+def clipping_caveat(fraction: float, method: str, order: int) -> str:
+    """What it means that so many shots clipped."""
+    return (
+        f"{fraction:.0%} of the shots clipped: {method} at order {order} met correlations too "
+        "strong for it, so the cumulants of these shots are biased. Measure the effect with "
+        "`cumsample validate`, or try another method or order."
+    )
 
 
 def record_from(fields: Mapping[str, Any], path: Path) -> Record:

@@ -10,12 +10,15 @@ from numpy.typing import ArrayLike
 
 from ._sampling import pilot
 from ._sampling.engine import Engine, Piece, merged_changes
-from ._sampling.expected import Reference
-from ._sampling.request import Request
+from ._sampling.parts import Parts
+from ._sampling.request import Request, method_and_order
+from ._sampling.trial import Trial
+from ._sampling.true_values import TrueValues
 from ._selection import Selection
 from ._utils import limits, parallel
 from ._utils.arguments import bit_array, whole_number
 from ._utils.arrays import Floats
+from ._utils.display import html_table
 from ._utils.files import PathLike
 from ._utils.uniforms import checked_seed
 from .backend import Backend
@@ -23,7 +26,8 @@ from .check import Check
 from .domain import domain_of
 from .errors import AccuracyWarning, InputError, LimitError
 from .method import METHODS, seconds_per_shot
-from .model import Model
+from .model import Model, own_caveats, stored_check, warn_of_doubts, with_caveats
+from .quantity import checked_quantities
 from .record import Record
 from .samples import Samples
 from .source import CumulantSource
@@ -34,12 +38,50 @@ _MOST_SECONDS = 86_400
 
 
 class Sampler:
-    """Prepares a method once, then draws any number of shots.
+    """Prepares a method once, checks its shots against the source, and then draws any number.
 
-    Shot i depends only on the seed, on i and on the sampler: not on batches, threads or workers.
-    `ones` and `given` keep only the shots with so many ones, or with these outcomes at these bits.
-    `bound` asks for the order that keeps the total variation distance within it.
-    A `client`, wherever one is taken, is a `dask.distributed.Client` whose workers do the drawing.
+    Shot i depends only on the seed, on i and on the sampler, and not on batches, threads or
+    workers. If the check does not pass, every way of getting shots raises one `AccuracyWarning`.
+
+    Parameters
+    ----------
+    source : CumulantSource or Model
+        The distribution to sample, a `CumulantTable` of it, or a model that was prepared before.
+    method : str
+        A method's name. "auto" takes the fastest that passes the check.
+    order : int, optional
+        The method's setting. For most, that is the highest order of the cumulants that it keeps.
+    backend : str or Backend
+        "numba", "numpy" for the plain reference, or "cupy" for a GPU.
+    threads : int, optional
+        By default every core is used.
+    ones : int or (int, int), optional
+        Keep only the shots of this Hamming weight or total count, or of a range with both ends.
+    given : mapping of int to int, optional
+        Keep only the shots with these outcomes at these bits.
+    bound : float, optional
+        Choose the setting that guarantees this total variation distance from the source.
+    preserve : optional
+        A quantity that you will measure, or a list of them. They join the check, so `auto` chooses
+        for them. Each is a `Quantity`, a set of bits for their parity, a weight for each bit, the
+        matrix of a quadratic form, a mapping of Ising terms, or a `SparsePauliOp` of I and Z.
+    **settings : int
+        A method's setting under its own name, such as ``radius=2``, in place of `order`.
+
+    Raises
+    ------
+    InputError
+        If the method does not suit the source, or an argument makes no sense.
+    LimitError
+        If the job cannot fit in memory. The message names one that can.
+
+    Examples
+    --------
+    >>> from cumsample import Sampler
+    >>> from cumsample.testing import TabulatedSource
+    >>> sampler = Sampler(TabulatedSource.ising(8, 0.3), backend="numpy", preserve={0, 1, 2, 3})
+    >>> sampler.check().passed, sampler.sample(1000, seed=1).bits.shape
+    (True, (1000, 8))
     """
 
     def __init__(
@@ -53,13 +95,17 @@ class Sampler:
         ones: int | tuple[int, int] | None = None,
         given: Mapping[int, int] | None = None,
         bound: float | None = None,
+        preserve: Any = None,
+        **settings: int | None,
     ) -> None:
+        method, order = method_and_order(source, method, order, settings)
         request = Request(source, method, order, backend, threads, Selection(ones, given), bound)
+        request = attrs.evolve(request, preserve=checked_quantities(preserve, source.n_bits))
         self._engine = request.engine()
         self._first_request: Request | None = None if isinstance(source, Model) else request
         self._scorer: Engine | None = None
         # A resume must know which choices were the user's.
-        self._request = attrs.evolve(request, source=self.model, bound=None)
+        self._request = attrs.evolve(request, source=self.model, bound=None, preserve=())
 
     def __getstate__(self) -> dict[str, Any]:
         """The source stays behind: it may be large, or impossible to pickle."""
@@ -102,41 +148,65 @@ class Sampler:
 
     @property
     def kept_share(self) -> float:
-        """The share of all shots that meet `ones` and `given`; estimated unless `exact` draws."""
+        """The fraction of all shots that meet `ones` and `given`. It may be an estimate."""
         return self.model.selection.share if self.model.selection else 1.0
 
     def check(self, n_shots: int | None = None) -> Check:
-        """How well a seeded pilot agrees with the source, before any post-selection.
+        """The verdict on this sampler's shots. It fails whenever they come with a warning.
 
-        The check was made as the sampler was prepared. With `n_shots`, it is made anew.
+        The statistics are those of a seeded pilot run, before `ones` and `given` reject shots.
+
+        Parameters
+        ----------
+        n_shots : int, optional
+            Check again with a pilot of this size. If it fails, later shots come with a warning.
+
+        Returns
+        -------
+        Check
         """
-        source = self._first_request.source if self._first_request else self.model.payload
-        stored = self.model.details.get("check")
-        if n_shots is None and stored:
-            return Check.from_json(stored)
-        if isinstance(source, Model) or not isinstance(source, CumulantSource):
+        if n_shots is None and (stored := stored_check(self.model)) is not None:
+            return stored
+        if n_shots is not None:
+            self._require_memory(3 * whole_number(n_shots, "n_shots", 1), "Ask for fewer.")
+        engine, truth = self._pilot_parts()
+        with parallel.using_threads(self.threads):
+            check = pilot.check(engine, truth, n_shots)
+        if check.passed or self.model.caveats or (self._request.condition.ones is not None):
+            doubts = self.model.caveats if check.passed else own_caveats(self.model)
+            return with_caveats(check, doubts)
+        self._engine = Trial(self._engine, check).concluded("Try a higher setting, or `auto`.")
+        self._request = attrs.evolve(self._request, source=self.model)
+        return check
+
+    def _pilot_parts(self) -> tuple[Engine, TrueValues]:
+        """An engine that rejects no shot for the user's sake, and what to compare it with."""
+        if self._first_request is not None:
+            request, engine = self._first_request.conditional()[0], self._engine
+            if request.condition.is_asked:
+                plain = attrs.evolve(request, bound=None, condition=Selection())
+                engine = attrs.evolve(plain, method=self.method, order=self.order).engine()
+            return engine, request.true_values()
+        if not isinstance(table := self.model.payload, CumulantSource):
             raise InputError(
                 "A new check needs the source. Make the sampler from that, not a model."
             )
-        if n_shots is not None:
-            self._require_memory(3 * whole_number(n_shots, "n_shots", 1), "Ask for fewer.")
-        engine = self._engine
-        if self._first_request is None:
-            engine = Engine(
-                attrs.evolve(self.model, draw_order=None, selection=None),
-                engine.backend,
-                self.threads,
-            )
-        elif self._first_request.condition.is_asked:
-            engine = attrs.evolve(
-                self._first_request,
-                method=self.method,
-                order=self.order,
-                bound=None,
-                condition=Selection(),
-            ).engine()
-        with parallel.using_threads(self.threads):
-            return pilot.check(engine, Reference(domain_of(source)), n_shots)
+        model = attrs.evolve(self.model, draw_order=None, selection=None)
+        return Engine(model, self._engine.backend, self.threads), TrueValues(domain_of(table))
+
+    def _repr_html_(self) -> str:
+        rows = [
+            ("Method", METHODS[self.method].describe(self.order)),
+            *[("Chosen because", self.reason)] * bool(self.reason),
+            ("Bits in a shot", f"{self.n_bits:,}"),
+            ("Backend", f"{self.backend}, on {self.threads} thread{'s' * (self.threads > 1)}"),
+            (
+                "A million shots take",
+                f"about {limits.format_seconds(self.estimate_seconds(10**6))}",
+            ),
+        ]
+        check = stored_check(self.model)
+        return html_table(rows) + ("" if check is None else check._repr_html_())
 
     def __repr__(self) -> str:
         return (
@@ -145,13 +215,35 @@ class Sampler:
         )
 
     def estimate_seconds(self, n_shots: int) -> float:
-        """A rough time for `n_shots` on the Numba backend, good to a factor of a few."""
+        """A rough time on the Numba backend, good to a factor of a few.
+
+        Parameters
+        ----------
+        n_shots : int
+            The number of shots.
+        """
         return n_shots * seconds_per_shot(self.model) / self.threads
 
     def sample(
         self, n_shots: int, seed: int | None = None, *, first_shot: int = 0, client: Any = None
     ) -> Samples:
-        """Draw shots `first_shot` onwards. Without a seed, a fresh one is drawn and recorded."""
+        """Draw shots into memory.
+
+        Parameters
+        ----------
+        n_shots : int
+            The number of shots.
+        seed : int, optional
+            By default a fresh one is drawn, and recorded.
+        first_shot : int
+            The index of the first shot, to continue or to split a run.
+        client : dask.distributed.Client, optional
+            A cluster whose workers do the drawing.
+
+        Returns
+        -------
+        Samples
+        """
         shots, seed = _shot_range(first_shot, n_shots), checked_seed(seed)
         self._require_memory(
             shots.stop - shots.start,
@@ -176,7 +268,25 @@ class Sampler:
         first_shot: int = 0,
         client: Any = None,
     ) -> Iterator[Samples]:
-        """The shots of `sample`, a batch at a time. Each batch's record holds its caveats."""
+        """Draw the same shots as `sample`, a batch at a time.
+
+        Parameters
+        ----------
+        n_shots : int
+            The number of shots.
+        seed : int, optional
+            By default a fresh one is drawn, and recorded.
+        batch_size : int, optional
+            The shots in each batch but the last. The default keeps every thread busy.
+        first_shot : int
+            The index of the first shot, to continue or to split a run.
+        client : dask.distributed.Client, optional
+            A cluster whose workers do the drawing.
+
+        Yields
+        ------
+        Samples
+        """
         shots, seed = _shot_range(first_shot, n_shots), checked_seed(seed)
         total = shots.stop - shots.start
         span = self._engine.call_size(1 << 62, 1) * self._engine.concurrency * _CALLS_PER_SPAN
@@ -186,8 +296,7 @@ class Sampler:
             pieces = self._local_batches(seed, shots, size, span + -span % size)
         else:
             pieces = self._regrouped(self._cluster_pieces(client, seed, shots), total, size)
-        for caveat in self.model.caveats:
-            warnings.warn(caveat, AccuracyWarning, stacklevel=2)
+        warn_of_doubts(self.model)
         return (
             self._samples(piece, seed, shots.start + index * size)
             for index, piece in enumerate(pieces)
@@ -206,8 +315,26 @@ class Sampler:
     ) -> Record:
         """Stream shots to a file in constant memory, and save their record beside it.
 
-        After any interruption, the same call with `resume=True` finishes the very same file.
-        Progress is saved every second, or every `batch_size` shots.
+        Parameters
+        ----------
+        path : path-like
+            The file, whose suffix gives the format, such as .npy, .b8, .01 or .csv.
+        n_shots : int
+            The number of shots.
+        seed : int, optional
+            By default a fresh one is drawn, and recorded.
+        resume : bool
+            Finish an interrupted run. The file is the same as if it had not been interrupted.
+        overwrite : bool
+            Whether to replace a file that exists.
+        batch_size : int, optional
+            The shots between two checkpoints. By default there is one every second.
+        client : dask.distributed.Client, optional
+            A cluster whose workers do the drawing.
+
+        Returns
+        -------
+        Record
         """
         from ._runs.budget import UNKNOWN_CORES
         from ._runs.cluster import checked_client
@@ -224,11 +351,21 @@ class Sampler:
         return record
 
     def log_prob(self, bits: ArrayLike) -> Floats:
-        """The natural log of each shot's probability under this sampler's own law."""
+        """The natural logarithm of the probability that this sampler draws each shot.
+
+        Where `auto` chose a method that cannot tell, another one answers, with a warning.
+
+        Parameters
+        ----------
+        bits : array_like, shape (n_shots, n_bits)
+            The shots to score.
+        """
         if METHODS[self.method].scores(self.model):
             return self._engine.log_prob(bit_array(bits, self.n_bits))
-        unable = "parts", self.method
-        others = [name for name, one in METHODS.items() if one.has_log_prob and name not in unable]
+        scoring = [
+            one for one in METHODS.values() if one.has_log_prob and Parts not in one.payloads
+        ]
+        others = [one.name for one in scoring if one.name != self.method]
         request = self._first_request
         if self.model.has_counts:
             raise InputError(
@@ -241,16 +378,24 @@ class Sampler:
         shots = bit_array(bits, self.n_bits)
         scorer = self._scorer = self._scorer or attrs.evolve(request, bound=None).engine(others)
         warnings.warn(
-            f"{self.method} has no log_prob, so these are those of {scorer.model.method} at order "
-            f"{scorer.model.order}: another law than that of this sampler's shots. To draw and "
-            "score by one law, name that method.",
+            f"{self.method} has no log_prob, so these are those of "
+            f"{METHODS[scorer.model.method].describe(scorer.model.order)}, whose distribution is "
+            "not that of this sampler's shots. To draw and score by one, name that method.",
             AccuracyWarning,
             stacklevel=2,
         )
         return scorer.log_prob(shots)
 
     def record(self, seed: int, first_shot: int, n_shots: int, n_clipped: int) -> Record:
-        """The record of some shots drawn by this sampler."""
+        """The record of some shots that this sampler drew.
+
+        Parameters
+        ----------
+        seed, first_shot, n_shots : int
+            As for `sample`.
+        n_clipped : int
+            The shots in which a conditional probability had to be cut back into its range.
+        """
         return self._engine.record(seed, first_shot, n_shots, n_clipped)
 
     def _require_memory(self, n_shots: int, cure: str) -> None:
@@ -301,9 +446,9 @@ class Sampler:
 
 
 def warn_of_caveats(record: Record) -> None:
-    """Raise an `AccuracyWarning` for each caveat, at the caller's caller."""
-    for caveat in record.caveats:
-        warnings.warn(caveat, AccuracyWarning, stacklevel=3)
+    """Raise one `AccuracyWarning` with all the caveats, at the caller's caller."""
+    if record.caveats:
+        warnings.warn(" ".join(record.caveats), AccuracyWarning, stacklevel=3)
 
 
 def _shot_range(first_shot: int, n_shots: int) -> range:

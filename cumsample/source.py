@@ -1,4 +1,4 @@
-"""A source that is a mixture over a hidden variable."""
+"""The protocol of a source: a distribution that is known through its low orders."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -28,9 +28,17 @@ SHOTS_PER_FILL = 16
 
 
 class Mixture(Storable, ABC):
-    """Each shot draws `n_hidden` standard normals, then its bits from the component they pick.
+    """A source as a mixture over a hidden Gaussian variable, for the `mixture` method.
 
-    The mixture carries correlations of every order, so the components need only low ones.
+    Each shot draws `n_hidden` standard normals, and then its bits from the component that they
+    select. The mixture has correlations of every order, so the components need only low ones.
+
+    Examples
+    --------
+    >>> from cumsample import Mixture
+    >>> from cumsample.adapters.gbs import GaussianSource
+    >>> isinstance(GaussianSource.random(4, 4, transmission=0.3, seed=1).mixture(2), Mixture)
+    True
     """
 
     n_hidden: int
@@ -39,10 +47,14 @@ class Mixture(Storable, ABC):
 
     @abstractmethod
     def fill_cumulants(self, hidden: Floats32, arrays: Sequence[Floats32]) -> None:
-        """Write each shot's spin cumulants of order d into `arrays[d - 1]`.
+        """Compute the spin cumulants of each shot's component. Several threads call this at once.
 
-        `hidden` is `n_hidden` × shots, and each array is subsets × shots, in table order. There
-        are `SHOTS_PER_FILL` shots. Several threads call this at once.
+        Parameters
+        ----------
+        hidden : ndarray of float32, shape (n_hidden, SHOTS_PER_FILL)
+            The normals of each shot.
+        arrays : sequence of ndarray, each of shape (n_subsets, SHOTS_PER_FILL)
+            ``arrays[d - 1]`` receives the cumulants of order d, in the table's order.
         """
 
 
@@ -51,13 +63,24 @@ class CumulantSource(ReleasedHooks):
 
     A subclass sets `n_bits` and overrides `moments` or `cumulants`. The other methods have
     defaults built on that one, to override where the source knows a faster way.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cumsample import CumulantSource
+    >>> class Coins(CumulantSource):
+    ...     n_bits = 30
+    ...     def moments(self, subsets):
+    ...         return np.full(len(subsets), 0.5 ** np.shape(subsets)[1])
+    >>> Coins().marginal([7]).tolist()
+    [0.75, 0.25]
     """
 
     n_bits: int
 
     @property
     def max_order(self) -> int:
-        """The most bits whose joint law the source knows."""
+        """The most bits whose joint distribution the source knows."""
         return self.n_bits
 
     @property
@@ -77,19 +100,37 @@ class CumulantSource(ReleasedHooks):
 
     @property
     def caveats(self) -> tuple[str, ...]:
-        """Sentences that a user of any result from this source should read."""
+        """Reasons to doubt any result from this source. Each one makes the check fail."""
         return ()
 
     def moments(self, subsets: ArrayLike) -> Floats:
-        """The mean product of the spins in each row of a subsets × size array of bits."""
+        """The mean product of the spins in each subset, as an array of shape (n_subsets,).
+
+        Parameters
+        ----------
+        subsets : array_like of int, shape (n_subsets, size)
+            Each row holds distinct bits.
+        """
         return self._convert(subsets, "cumulants", moments_from_cumulants)
 
     def cumulants(self, subsets: ArrayLike) -> Floats:
-        """The joint cumulant of the spins in each row of a subsets × size array of bits."""
+        """The joint cumulant of the spins in each subset, as an array of shape (n_subsets,).
+
+        Parameters
+        ----------
+        subsets : array_like of int, shape (n_subsets, size)
+            Each row holds distinct bits.
+        """
         return self._convert(subsets, "moments", cumulants_from_moments)
 
     def outcome_cumulants(self, subsets: ArrayLike) -> Floats:
-        """As `cumulants`, of the outcomes themselves: of the bits, or of the counts."""
+        """As `cumulants`, but of the outcomes themselves: of the bits, or of the counts.
+
+        Parameters
+        ----------
+        subsets : array_like of int, shape (n_subsets, size)
+            Each row holds distinct bits.
+        """
         rows = checked_subsets(subsets, self.n_bits)
         size = rows.shape[1]
         values: Floats = one_value_each(self.cumulants, rows) * (-0.5) ** size + (size == 1) / 2
@@ -105,7 +146,13 @@ class CumulantSource(ReleasedHooks):
         return None
 
     def marginal(self, bits: Sequence[int]) -> Floats:
-        """The probability of each pattern on `bits`. Binary digit d of the index is `bits[d]`."""
+        """The probability of each pattern on some bits, as an array of length 2^len(bits).
+
+        Parameters
+        ----------
+        bits : sequence of int
+            Binary digit d of the result's index is the value of ``bits[d]``.
+        """
         subset = checked_subsets([bits], self.n_bits)
         if self.overrides("moments"):
             moments = by_mask(self.moments, subset)
@@ -114,7 +161,13 @@ class CumulantSource(ReleasedHooks):
         return walsh_hadamard(moments[:, 0]) / len(moments)
 
     def fill_table(self, arrays: Sequence[Array]) -> None:
-        """Write every cumulant of order d into `arrays[d - 1]`, in table order. They start at 0."""
+        """Compute every cumulant up to some order, for `cumsample.cumulants`.
+
+        Parameters
+        ----------
+        arrays : sequence of ndarray
+            Zeros. ``arrays[d - 1]`` receives the cumulants of order d, in the table's order.
+        """
         moments: list[Floats] = []
         with progress.progress_bar(sum(map(len, arrays)), "cumulants") as advance:
             for size, array in enumerate(arrays, start=1):
@@ -132,7 +185,7 @@ class CumulantSource(ReleasedHooks):
                     advance(len(subsets))
 
     def ties(self) -> Floats | None:
-        """How strongly each pair of bits is tied, as a symmetric matrix; None to use cumulants."""
+        """How strongly each pair of bits is coupled, or None to use their mutual information."""
         return None
 
     def fingerprint(self) -> str:
@@ -146,7 +199,13 @@ class CumulantSource(ReleasedHooks):
         return digest(type(self).__qualname__, np.concatenate(probes).round(9) + 0.0)
 
     def overrides(self, name: str) -> bool:
-        """Whether the class defines its own method of this name."""
+        """Whether the class defines its own method of this name.
+
+        Parameters
+        ----------
+        name : str
+            A method of `CumulantSource`.
+        """
         return getattr(type(self), name) is not getattr(CumulantSource, name)
 
     def _convert(

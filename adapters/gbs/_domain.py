@@ -103,7 +103,7 @@ class GbsDomain(Domain):
         if quiet.forbids:
             shots = outcomes[:_MOST_SHOTS_SCANNED]
             share = quiet.impossible(shots, has_counts=self.source.has_counts).mean()
-            name = "share of impossible shots, with a photon that has no twin,"
+            name = "fraction of impossible shots, with a photon that has no twin,"
             figures.append(
                 Figure(name, share, 0, np.sqrt(share / len(shots)), _IMPOSSIBLE_TOLERANCE, 1)
             )

@@ -1,4 +1,4 @@
-"""`exact`: the chain rule of a law that is listed whole."""
+"""`exact`: the chain rule of a distribution that is enumerated."""
 
 from ..errors import InputError, LimitError
 from ..method import EVERY_ORDER, Method, Offer
@@ -29,8 +29,8 @@ class Exact(Method):
         most = min(MAX_EXACT_BITS, source.max_marginal_bits)
         if source.n_bits > most:
             raise LimitError(
-                f"exact needs the joint law of all {source.n_bits:,} bits, and this source gives "
-                f"that of at most {most}."
+                f"exact needs the joint distribution of all {source.n_bits:,} bits, and this "
+                f"source gives that of at most {most}."
             )
         if order not in (None, source.n_bits):
             raise InputError(f"exact keeps every order, not just {order}. Leave the order out.")

@@ -13,7 +13,7 @@ _MOST_ENTRIES, _MOST_FILLED_ENTRIES, _MOST_SECONDS = 200_000, 5_000_000, 1e-3
 
 
 class TableMethod(Method):
-    """What they share."""
+    """A method whose model is the table itself."""
 
     reads_table = order_is_of_cumulants = True
     payloads = (CumulantTable,)
@@ -43,7 +43,7 @@ class TableMethod(Method):
 
 
 class SingleElision(TableMethod):
-    """The first sampler of Dodd et al."""
+    """The chain rule on marginals with one bit left out (Dodd et al., arXiv:2511.14923)."""
 
     name, orders, default_order = "single-elision", range(1, 4), 3
     offered = (3,)
@@ -56,7 +56,7 @@ class SingleElision(TableMethod):
 
 
 class DoubleElision(TableMethod):
-    """The second sampler of Dodd et al."""
+    """The chain rule on marginals with two bits left out (Dodd et al., arXiv:2511.14923)."""
 
     name, orders, default_order = "double-elision", range(1, 6), 5
     offered = (5,)

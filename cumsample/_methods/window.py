@@ -1,4 +1,4 @@
-"""`window`: choosing the order of the bits, and each bit's window of parents."""
+"""`window`: choosing the order of the bits, and each bit's parent set."""
 
 from collections.abc import Sequence
 from math import comb, isqrt
@@ -15,19 +15,19 @@ from ..table import cumulants
 from .network import Network, checked_marginal, conditional_of_last
 
 MAX_WINDOW = 16
-# Triples show ties that pairs cannot, such as a parity, but their number grows as M³.
+# Triples show dependence that pairs cannot, such as a parity, but their number grows as M³.
 MAX_TRIPLES = 1 << 20
 # Candidates beyond the window's size, among which conditional information chooses.
 SPARE_CANDIDATES = 3
 
 
 class Window(Method):
-    """Each bit is drawn given a few others, by their exact joint law. The order is their number."""
+    """A Bayesian network of exact conditionals. The order is one more than a bit's parents."""
 
     name, orders, default_order = "window", range(1, MAX_WINDOW + 1), 7
     payloads = (Network,)
     order_is_of_cumulants = True
-    setting = Setting("window_size", "a window of {} bits")
+    setting = Setting("window_size", "size {}")
 
     def cumulant_order(self, order: int) -> int:
         return order
@@ -42,7 +42,7 @@ class Window(Method):
         return self.bytes_per_thread(source.n_bits, order)
 
     def offers(self, source: CumulantSource) -> list[Offer]:
-        """Far apart, bits are left independent, so only the rates are sure to be carried."""
+        """Far apart, bits are left independent, so only the rates are sure to be preserved."""
         widest = min(source.max_order, source.max_marginal_bits)
         orders = sorted({min(order, widest) for order in (self.default_order, 11)})
         return [Offer(self.name, k, 1, self.seconds(source.n_bits, k)) for k in orders]
@@ -59,7 +59,7 @@ def _entropy(probabilities: Floats) -> Floats:
 
 
 def dependence_matrix(source: CumulantSource) -> Floats:
-    """The source's own ties, or else each pair's mutual information.
+    """The source's own couplings, or else each pair's mutual information.
 
     Where they are few enough, triples add the part of their cumulant that pairs do not explain.
     """
@@ -68,33 +68,33 @@ def dependence_matrix(source: CumulantSource) -> Floats:
     n_bits = source.n_bits
     limits.require_memory(
         128 * n_bits**2,
-        f"Finding the ties of {n_bits:,} bits",
+        f"Finding the mutual information of {n_bits:,} bits",
         lambda: f"{isqrt(max(0, limits.available_memory()) // 128):,} bits would fit.",
     )
-    ties = np.zeros((n_bits, n_bits))
+    dependence = np.zeros((n_bits, n_bits))
     if source.max_order < 2:
-        return ties
+        return dependence
     with_triples = source.max_order >= 3 and comb(n_bits, 3) <= MAX_TRIPLES
     table = cumulants(source, 3 if with_triples else 2)
     means, pairs = table.of_order(1).astype(np.float64), table.of_order(2)
     i, j = all_subsets(n_bits, 2).T
     rates = np.array([1 + means, 1 - means]) / 2
     joint = rates[:, None, i] * rates[None, :, j] + np.multiply.outer([[1, -1], [-1, 1]], pairs / 4)
-    ties[i, j] = _entropy(rates)[i] + _entropy(rates)[j] - _entropy(joint.reshape(4, -1))
+    dependence[i, j] = _entropy(rates)[i] + _entropy(rates)[j] - _entropy(joint.reshape(4, -1))
     if with_triples:
         covariance = np.diag(1 - means**2)
         covariance[i, j] = covariance[j, i] = pairs
-        _add_triples(ties, means, covariance, table.of_order(3))
-    symmetric: Floats = np.maximum(ties + ties.T, 0)
+        _add_triples(dependence, means, covariance, table.of_order(3))
+    symmetric: Floats = np.maximum(dependence + dependence.T, 0)
     return symmetric
 
 
-def _add_triples(ties: Floats, means: Floats, covariance: Floats, triples: Floats) -> None:
+def _add_triples(dependence: Floats, means: Floats, covariance: Floats, triples: Floats) -> None:
     variance = np.maximum(covariance.diagonal(), 1e-12)
     for places, subsets in subset_chunks(len(means), 3):
         i, j, k = subsets.T
         # In a chain a–b–c the cumulant is −2 κ_b κ_ab κ_bc / Var b. Subtracting that leaves a
-        # Markov chain's ties to mutual information alone, which finds its order exactly.
+        # Markov chain's dependence to mutual information alone, which finds its order exactly.
         through = [
             -2 * means[b] * covariance[a, b] * covariance[b, c] / variance[b]
             for a, b, c in ((j, i, k), (i, j, k), (i, k, j))
@@ -102,18 +102,18 @@ def _add_triples(ties: Floats, means: Floats, covariance: Floats, triples: Float
         excess = np.min((triples[places] - np.array(through)) ** 2, axis=0)
         information = np.minimum(excess / (2 * variance[i] * variance[j] * variance[k]), 0.5)
         for high, low in ((i, j), (i, k), (j, k)):
-            np.add.at(ties, (high, low), information)
+            np.add.at(dependence, (high, low), information)
 
 
-def drawing_sequence(ties: Floats) -> Indices:
-    """An order in which each next bit is the one most tied to those already drawn."""
-    sequence = np.empty(len(ties), np.int64)
-    attraction = np.zeros(len(ties))
-    # Starting from the most tied bit settles the first choice, and any between separate parts.
-    preference = 1e-30 * ties.sum(axis=1)
-    for step in range(len(ties)):
+def drawing_sequence(dependence: Floats) -> Indices:
+    """An order in which each next bit is the one most dependent on those already drawn."""
+    sequence = np.empty(len(dependence), np.int64)
+    attraction = np.zeros(len(dependence))
+    # Starting from the most dependent bit settles the first choice, and any between separate parts.
+    preference = 1e-30 * dependence.sum(axis=1)
+    for step in range(len(dependence)):
         sequence[step] = bit = int(np.argmax(attraction + preference))
-        attraction += ties[bit]
+        attraction += dependence[bit]
         attraction[bit] = -np.inf
     return sequence
 
@@ -129,7 +129,7 @@ def select_parents(
     while len(parents) > n_parents:
         without = [marginal.reshape(-1, 2, 1 << d).sum(axis=1).ravel() for d in range(len(parents))]
         doubt = np.array([_entropy(p) - _entropy(p.reshape(2, -1).sum(axis=0)) for p in without])
-        # Among equals, the one with the weakest tie goes.
+        # Among equals, the one with the weakest dependence goes.
         drop = int(np.flatnonzero(doubt <= doubt.min() + 1e-14)[-1])
         del parents[drop]
         marginal = without[drop]
@@ -140,21 +140,21 @@ def window_network(
     source: CumulantSource,
     order: int,
     *,
-    ties: Floats | None = None,
+    dependence: Floats | None = None,
     sequence: Indices | None = None,
     spare: int = SPARE_CANDIDATES,
 ) -> Network:
     """A network whose windows hold `order` bits. It asks the source for one marginal a bit."""
-    ties = dependence_matrix(source) if ties is None else ties
-    sequence = drawing_sequence(ties) if sequence is None else sequence
+    dependence = dependence_matrix(source) if dependence is None else dependence
+    sequence = drawing_sequence(dependence) if sequence is None else sequence
     n_candidates = max(order, min(order + spare, source.max_marginal_bits)) - 1
     steps = []
     with progress.progress_bar(source.n_bits, "windows") as advance:
         for step, bit in enumerate(sequence.tolist()):
-            # Latest first, so that equal ties go to the bits drawn just before.
+            # Latest first, so that equal values favour the bits drawn just before.
             earlier = sequence[:step][::-1]
             nearest = earlier[
-                np.argsort(-ties[bit, earlier], kind="stable")[:n_candidates]
+                np.argsort(-dependence[bit, earlier], kind="stable")[:n_candidates]
             ].tolist()
             parents, marginal = select_parents(
                 nearest, checked_marginal(source, [*nearest, bit]), order - 1
@@ -162,10 +162,3 @@ def window_network(
             steps.append((bit, parents, conditional_of_last(marginal)))
             advance(1)
     return Network.from_steps(steps)
-
-
-def captured_dependence(ties: Floats, n_parents: int) -> float:
-    """The share of all ties that each bit's strongest `2 n_parents` hold; half come before it."""
-    total = ties.sum()
-    strongest = -np.sort(-ties, axis=1)[:, : 2 * n_parents]
-    return float(strongest.sum() / total) if total > 1e-9 else 1.0

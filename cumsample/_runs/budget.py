@@ -14,6 +14,7 @@ from ..errors import LimitError
 from ..formats._writing import B8Encoder, check_format, working_encoder
 from ..method import METHODS, seconds_per_shot
 from ..model import Model
+from ..table import checked_source
 
 MAX_SECONDS = 2 * 365.25 * 86_400
 # The size of a cluster is not known in advance, nor the speed of a GPU: give both this many cores.
@@ -48,7 +49,8 @@ def require_time_in_advance(request: Request, n_shots: int, cores: int | None) -
     if request.method == "auto" or request.bound or isinstance(request.source, Model):
         return
     with parallel.using_threads(request.threads):
-        order = checked_order(request.source, request.method, request.order)
+        source = checked_source(request.conditional()[0].source)
+        order = checked_order(source, request.method, request.order)
         cores = _cores(candidate_backends(request.backend)[0], cores or parallel.thread_count())
     each = METHODS[request.method].seconds(request.source.n_bits, order)
     _require_time(request.method, order, each, n_shots, cores)

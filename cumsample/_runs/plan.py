@@ -38,7 +38,7 @@ class Plan:
         plan = cls(record, model_checksum(model, engine.threads), _worth_storing(model))
         folder.clear()
         if plan.model_stored:
-            model.save(folder.model)
+            store.write(folder.model, "model", *model.to_store(), overwrite=False)
         folder.shots.touch()
         folder.checkpoints.touch()
         fields = attrs.asdict(plan)

@@ -1,33 +1,88 @@
-"""The candidates of `auto`, in the order in which it tries them."""
+"""`auto`: trying candidates until one passes the check."""
 
 import functools
+import math
 from collections.abc import Collection
+from typing import NoReturn
 
 import attrs
 import numpy as np
 
 from .._methods.network import Network, checked_marginal, exact_network
-from .._methods.window import MAX_WINDOW, captured_dependence, dependence_matrix
+from .._methods.window import MAX_WINDOW, Window
 from ..backend import Backend, candidate_backends
 from ..domain import Domain, Part, domain_of
 from ..errors import InputError
-from ..method import EVERY_ORDER, METHODS, Method, Offer, seconds_per_shot
-from ..model import Model
+from ..method import METHODS, Method, Offer, is_cheap_raise, seconds_per_shot
+from ..model import Model, own_caveats
 from ..source import CumulantSource
+from ..table import CumulantTable
+from .comparison import PAIR_SLOPE, TRIPLE_SLOPE
 from .engine import Engine
-from .expected import Reference
 from .feasibility import checked_order, fits, obstacle, prepared
 from .parts import Parts, PartsKernel
 from .trial import Trial, tried
+from .true_values import TrueValues
 
-# Windows that hold this share of the ties leave little out.
-LOCAL_SHARE = 0.9
-# A slower candidate is tried only where there is no other.
+#: A slower candidate is tried only where there is no other.
 MAX_SECONDS_PER_SHOT = 0.02
+# Each trial delays the first shot by about a second.
+_MAX_TRIALS = 8
 
 
-def ranked_offers(domain: Domain, order: int | None, allowed: Collection[str]) -> list[Offer]:
-    """The most orders first, and among those the cheapest; then as the domain sees fit."""
+def choose(
+    truth: TrueValues, order: int | None, allowed: Collection[str], backends: list[Backend]
+) -> Engine:
+    """The fastest of the `allowed` methods that passes the check, or else the closest.
+
+    The choice reads no clock, so it is the same on every run. The model says why it was chosen.
+    """
+    offers: list[Offer] = []
+    failed: list[Trial] = []
+    refusals: list[InputError] = []
+    model = truth.domain.chosen(order)
+    if model is None or model.method not in allowed:
+        offers = candidates(truth.domain, order, allowed) or _refuse(truth.source, order, allowed)
+        is_open = order is None and not METHODS[offers[0].method].enumerates
+        parts = truth.domain.parts() if is_open else []
+        model = _of_parts(truth.source, parts, allowed, backends) if len(parts) > 1 else None
+    # The domain's own choice, or the parts', stands unless it loses what the user asked to keep.
+    if model is not None and model.method in allowed:
+        trial = tried(model, truth, backends)
+        if not _loses_preserved(trial, truth):
+            return trial.concluded(_next_step(trial, truth))
+        failed.append(trial)
+
+    best: tuple[Trial, Offer] | None = None
+    offers = offers or candidates(truth.domain, order, allowed)
+    for offer in offers:
+        if len(failed) >= _MAX_TRIALS or (best and not _may_improve(*best, offer, offers)):
+            continue
+        try:
+            trial = tried(prepared(truth.domain, offer.method, offer.order), truth, backends)
+        except InputError as error:
+            refusals.append(error)
+            continue
+        if METHODS[offer.method].enumerates:
+            reason = f"{offer.order} bits are few enough to enumerate every pattern."
+            return trial.concluded("Check that the source is a distribution.", reason)
+        if _passes(trial, truth):
+            best = trial, offer
+        else:
+            failed.append(trial)
+
+    names = ", ".join(trial.name for trial in failed)
+    if best:
+        return best[0].concluded(reason=_reason(best[0], names))
+    if not failed:
+        raise refusals[0]
+    closest = min(failed, key=lambda one: one.check.distance if one.check.figures else math.inf)
+    reason = f"it came closest of those tried: {names}."
+    return closest.concluded(_next_step(closest, truth), reason)
+
+
+def candidates(domain: Domain, order: int | None, allowed: Collection[str]) -> list[Offer]:
+    """The settings of the `allowed` methods that can run, in the order in which to try them."""
     source = domain.source
     suited = [METHODS[name] for name in allowed if not obstacle(source, METHODS[name])]
     offers = [offer for method in suited for offer in _offers(method, source, order)]
@@ -35,10 +90,12 @@ def ranked_offers(domain: Domain, order: int | None, allowed: Collection[str]) -
     quick = [offer for offer in offers if offer.seconds <= MAX_SECONDS_PER_SHOT]
     offers = quick or sorted(offers, key=lambda offer: offer.seconds)[:1]
     offers.sort(
-        key=lambda offer: (offer.method != "exact", -offer.carried, offer.seconds, offer.method)
+        key=lambda one: (not METHODS[one.method].enumerates, -one.carried, one.seconds, one.method)
     )
-    if type(domain).offers is Domain.offers:
-        return _local_windows_first(source, offers)
+    is_order_chosen = order is not None or isinstance(source, CumulantTable)
+    if is_order_chosen and type(domain) is Domain:
+        # Whoever names an order, or computes a table, wants more orders than the check can see.
+        return offers
     chosen = [offer for offer in domain.offers(list(offers)) if offer.method in allowed]
     # A domain may drop what it thinks poor, but what the user asked for must still run.
     return [offer for offer in chosen if order in (None, offer.order)] or offers
@@ -52,89 +109,67 @@ def _offers(method: Method, source: CumulantSource, order: int | None) -> list[O
     own = method.offers(source)
     if same := [offer for offer in own if offer.order == order]:
         return same
-    if method.name == "exact" or order not in method.orders:
+    if method.enumerates or order not in method.orders:
         return []
     carried = order if method.reads_table else max((offer.carried for offer in own), default=1)
     return [Offer(method.name, order, carried, method.seconds(source.n_bits, order))]
 
 
-def _local_windows_first(source: CumulantSource, offers: list[Offer]) -> list[Offer]:
-    """Where windows hold nearly all the ties they carry every order, and cost least."""
-    windows = [offer for offer in offers if offer.method == "window"]
-    if not windows or offers[0].method == "exact" or len(windows) == len(offers):
-        return offers
-    ties = dependence_matrix(source)
-    local = [one for one in windows if captured_dependence(ties, one.order - 1) >= LOCAL_SHARE]
-    local = [one for one in local if one.order > 1 and source.n_bits > 2 * one.order - 1][:1]
-    whole = [offer for offer in offers if offer.carried == EVERY_ORDER]
-    return list(dict.fromkeys([*local, *whole, *offers]))
+def _passes(trial: Trial, truth: TrueValues) -> bool:
+    """Doubts about the source itself do not count, since no other candidate would remove them."""
+    has_own_doubts = set(own_caveats(trial.model)) - set(truth.source.caveats)
+    return trial.check.passed and not has_own_doubts
 
 
-MAX_TRIALS = 8
+def _loses_preserved(trial: Trial, truth: TrueValues) -> bool:
+    names = [f"the {one.quantity.name}" for one in truth.preserved]
+    return any(name in miss.name for miss in trial.check.misses for name in names)
 
 
-def choose(
-    reference: Reference, order: int | None, allowed: Collection[str], backends: list[Backend]
-) -> Engine:
-    """The best of the `allowed` methods. Its model says why, and holds its check."""
-    domain = reference.domain
-    if (own := domain.chosen(order)) and own.method in allowed:
-        step = "`auto` has no better model. See what this one misses with `cumsample validate`."
-        return tried(own, reference, backends).concluded(step)
-    offers = ranked_offers(domain, order, allowed)
-    if not offers:
-        _refuse(domain.source, order, allowed)
-    if order is None and offers[0].method != "exact" and len(parts := domain.parts()) > 1:
-        model = _of_parts(domain.source, parts, allowed, backends)
-        if model.method in allowed:
-            step = "No method that `auto` tried came closer. Name one, at a higher order."
-            return tried(model, reference, backends).concluded(step)
-    return _by_trial(reference, offers, backends)
+def _may_improve(passed: Trial, its: Offer, other: Offer, offers: list[Offer]) -> bool:
+    """Whether to try another candidate although one has passed.
+
+    A higher setting is worth a little time if the pass was narrow. And where the pilot is too
+    noisy to measure an order that the method drops, the method that keeps most orders is safer.
+    """
+    if passed.check.is_exact:
+        return False
+    figures = passed.check.figures
+    if is_cheap_raise(its, other) and any(f.gap - 2 * f.error > f.tolerance / 2 for f in figures):
+        return True
+    dropped = [name for k, name in ((2, PAIR_SLOPE), (3, TRIPLE_SLOPE)) if k > its.carried]
+    is_unsure = any(one.name in dropped and not one.decided for one in figures)
+    safest = min(offers, key=lambda one: (-one.carried, one.seconds))
+    return is_unsure and other == safest and other.carried > its.carried
 
 
-def _by_trial(reference: Reference, offers: list[Offer], backends: list[Backend]) -> Engine:
-    closest: Trial | None = None
-    failed: list[str] = []
-    refusals: list[InputError] = []
-    for offer in offers:
-        try:
-            trial = tried(
-                prepared(reference.domain, offer.method, offer.order), reference, backends
-            )
-        except InputError as error:
-            refusals.append(error)
-            continue
-        if offer.method == "exact":
-            reason = f"{offer.order} bits are few enough to list every pattern."
-            return trial.concluded("Check that the source is a distribution.", reason)
-        if not trial.check.misses:
-            return trial.concluded(reason=_reason(trial, failed))
-        failed.append(f"{offer.method} {trial.model.order}")
-        if closest is None or trial.check.distance < closest.check.distance:
-            closest = trial
-        if len(failed) == MAX_TRIALS:
-            break
-    if closest is None:
-        raise refusals[0]
-    step = (
-        "`auto` found nothing closer. Name a method at a higher order if you can wait, and see "
-        "whether the miss matters to you with `cumsample validate`."
-    )
-    return closest.concluded(step, f"it came closest of those tried: {', '.join(failed)}.")
+def _reason(trial: Trial, failed: str) -> str:
+    if trial.check.is_exact:
+        return "it is exact for this source."
+    after = f", after {failed} failed it" if failed else ""
+    return f"it is the fastest candidate that passed the check{after}."
 
 
-def _reason(trial: Trial, failed: list[str]) -> str:
-    if not trial.check.figures:
-        return "it is the first candidate, and could not be checked."
-    after = f", after {', '.join(failed)} missed" if failed else ""
-    return f"it is the first candidate whose pilot agreed with the source{after}."
+def _next_step(trial: Trial, truth: TrueValues) -> str:
+    """What a user can do when `auto` has nothing better."""
+    steps = ["`auto` found nothing closer."]
+    method, higher = METHODS[trial.model.method], trial.model.order + 1
+    if method.reads_table and higher in method.orders and fits(truth.source, method.name, higher):
+        steps.append(f'If you can wait, try method="{method.name}", order={higher}.')
+    if truth.preserved:
+        steps.append("`check()` shows which of your quantities can be trusted.")
+    else:
+        steps.append(
+            "To see whether the quantity that you measure is affected, name it in `preserve`."
+        )
+    return " ".join(steps)
 
 
-def _refuse(source: CumulantSource, order: int | None, allowed: Collection[str]) -> None:
+def _refuse(source: CumulantSource, order: int | None, allowed: Collection[str]) -> NoReturn:
     """Raise the error of the method that came nearest to running."""
     able = [name for name in allowed if METHODS[name].draws_counts >= source.has_counts]
     able = [name for name in able if not METHODS[name].unsuited(source)]
-    for name in sorted(able, key=lambda name: name != "window")[:1]:
+    for name in sorted(able, key=lambda name: name != Window.name)[:1]:
         checked_order(source, name, order)
     raise InputError("No method on this backend suits this source. Use backend='numba'.")
 
@@ -142,25 +177,23 @@ def _refuse(source: CumulantSource, order: int | None, allowed: Collection[str])
 def _of_parts(
     source: CumulantSource, parts: list[Part], allowed: Collection[str], backends: list[Backend]
 ) -> Model:
-    """Small parts are listed whole, in one network. Each of the others gets its own trial."""
+    """Small parts are enumerated, in one network. Each of the others gets its own trial."""
 
     def is_small(part: Part) -> bool:
         return len(part.bits) <= min(MAX_WINDOW, part.source.max_marginal_bits)
 
-    listable = not source.has_counts and "window" in allowed
-    small = [part for part in parts if listable and is_small(part)]
-    large = [part for part in parts if not (listable and is_small(part))]
-    models = [_listed(small)] if small else []
+    can_enumerate = not source.has_counts and Window.name in allowed
+    small = [part for part in parts if can_enumerate and is_small(part)]
+    large = [part for part in parts if not (can_enumerate and is_small(part))]
+    models = [_enumerated(small)] if small else []
     for part in large:
-        model = choose(Reference(domain_of(part.source)), None, allowed, backends).model
+        model = choose(TrueValues(domain_of(part.source)), None, allowed, backends).model
         # The whole is checked again, and keeps what is conserved.
-        earlier = model.details["check"]["warnings"]
-        caveats = [caveat for caveat in model.caveats if caveat not in earlier]
-        models.append(attrs.evolve(model, selection=None, caveats=caveats, details={}))
-    uses = [f"{model.method} {model.order}" for model in models[bool(small) :]]
-    uses = ["listing every pattern"] * bool(small) + list(dict.fromkeys(uses))
+        models.append(attrs.evolve(model, selection=None, caveats=own_caveats(model), details={}))
+    uses = [METHODS[model.method].describe(model.order) for model in models[bool(small) :]]
+    uses = ["enumeration"] * bool(small) + list(dict.fromkeys(uses))
     return Model(
-        "parts" if large else "window",
+        PartsMethod.name if large else Window.name,
         1 if large else models[0].order,
         Parts(tuple(models)) if large else models[0].payload,
         source.fingerprint(),
@@ -170,14 +203,15 @@ def _of_parts(
     )
 
 
-def _listed(parts: list[Part]) -> Model:
+def _enumerated(parts: list[Part]) -> Model:
     steps, first = [], 0
     for part in parts:
         own = exact_network(checked_marginal(part.source, range(len(part.bits))))
         for bit, p_one in enumerate(np.split(own.p_one, own.offsets[1:-1])):
             steps.append((first + bit, range(first, first + bit), p_one))
         first += len(part.bits)
-    return Model("window", max(len(part.bits) for part in parts), Network.from_steps(steps), "")
+    widest = max(len(part.bits) for part in parts)
+    return Model(Window.name, widest, Network.from_steps(steps), "")
 
 
 class PartsMethod(Method):

@@ -16,15 +16,15 @@ from .._utils.moments import all_patterns
 from .._version import __version__
 from ..backend import Backend, candidate_backends
 from ..errors import LimitError
-from ..model import Model
+from ..model import Model, stored_check
 from ..record import Record
 
 Result = TypeVar("Result")
 
 # A kernel writes this for any count from here up.
 _TOO_MANY = 255
-# Up to here, the share of shots that a selection keeps is summed and not estimated.
-_MOST_BITS_LISTED = 18
+# Up to here, the fraction of shots that a selection keeps is summed and not estimated.
+_MOST_BITS_ENUMERATED = 18
 
 
 @attrs.frozen(eq=False)
@@ -80,7 +80,7 @@ class Engine:
     ) -> Record:
         """The record of some shots drawn here."""
         versions = {"cumsample": __version__, "numpy": np.__version__} | self.backend.versions()
-        selection = self.model.selection or Selection()
+        selection, check = self.model.selection or Selection(), stored_check(self.model)
         if self.kernel.revision > 1:
             versions["kernel"] = str(self.kernel.revision)
         return Record(
@@ -101,7 +101,7 @@ class Engine:
             ones=selection.ones,
             given=selection.given,
             kept_share=selection.share,
-            check=self.model.details.get("check", {}),
+            check=self.model.details["check"] | check.to_json() if check is not None else {},
         )
 
     def pieces(self, seed: int, start: int, stop: int) -> Generator[Piece, None, None]:
@@ -132,7 +132,7 @@ class Engine:
         if selection is None or not selection.block:
             return logs
         acceptance = selection.acceptance
-        if self.model.n_bits <= _MOST_BITS_LISTED:
+        if self.model.n_bits <= _MOST_BITS_ENUMERATED:
             every = all_patterns(self.model.n_bits)
             acceptance = np.exp(self._unselected_log_prob(every[selection.keeps(every)])).sum()
         return np.where(selection.keeps(shots), logs - np.log(acceptance), -np.inf)
@@ -153,9 +153,9 @@ class Engine:
     def call_size(self, n_shots: int, threads: int) -> int:
         """A run of whole blocks that suits the kernel, and is short enough for each to get one."""
         width, selection = self.width, self.model.selection
-        share = -(-n_shots // (width * threads))
+        each = -(-n_shots // (width * threads))
         most = int(self.kernel.shots_per_call * (selection.acceptance if selection else 1))
-        return width * max(1, min(most // width, share))
+        return width * max(1, min(most // width, each))
 
     def _map(
         self, work: Callable[[range], Result], start: int, stop: int
@@ -199,8 +199,8 @@ class Engine:
         bits, clipped = self.kernel.shots(seed, first, count, self.model.n_uniforms)
         if self.model.has_counts and bits.max() == _TOO_MANY:
             raise LimitError(
-                f"A site counted {_TOO_MANY} or more, which a shot cannot hold. Use a dimmer "
-                "source, or share that site's count among several."
+                f"A site counted {_TOO_MANY} or more, which a shot cannot hold. Use a source "
+                "with lower mean counts, or split that site into several."
             )
         return Piece(bits if self._places is None else bits.take(self._places, axis=1), clipped)
 

@@ -30,24 +30,36 @@ def _draws_counts_of(source: CumulantSource, method: Method) -> bool:
 
 def _alternatives(source: CumulantSource, method: str, order: int) -> str:
     options = []
-    own = [name for name, one in METHODS.items() if not one.reads_table and name != "mixture"]
+    own = [name for name, one in METHODS.items() if not one.reads_table]
     for name in dict.fromkeys([method, "cavity", *own]):
         entry = METHODS[name]
-        if obstacle(source, entry):
+        if obstacle(source, entry) or not (
+            entry.reads_table or name == method or entry.offers(source)
+        ):
             continue
         highest = order - 1 if name == method else entry.default_order
         fitting = [
             k for k in entry.orders if min(2, highest) <= k <= highest and fits(source, name, k)
         ]
-        if fitting and name != "exact":
-            options.append(f"{name} at order {fitting[-1]}")
+        if fitting and not entry.enumerates:
+            options.append(entry.describe(fitting[-1]))
     return (
         f"These would fit: {', '.join(options)}." if options else "Nothing would: use fewer bits."
     )
 
 
 def checked_order(source: CumulantSource, method: str, order: int | None) -> int:
-    """`order`, or the method's default. A job that cannot run is refused, with one that can."""
+    """The order that a method will run at. A job that cannot run is refused, with one that can.
+
+    Parameters
+    ----------
+    source : CumulantSource
+        The source to sample.
+    method : str
+        The method's name.
+    order : int or None
+        The method's setting, or None for its default.
+    """
     entry = method_named(method)
     if cause := obstacle(source, entry):
         raise InputError(cause)
@@ -61,7 +73,7 @@ def checked_order(source: CumulantSource, method: str, order: int | None) -> int
             for name, other in METHODS.items()
             if order in other.orders
             and other.order_is_of_cumulants
-            and name != "exact"
+            and not other.enumerates
             and not obstacle(source, other)
         ]
         raise InputError(
@@ -75,7 +87,7 @@ def checked_order(source: CumulantSource, method: str, order: int | None) -> int
         )
     limits.require_memory(
         entry.memory(source, order),
-        f"{method} at order {order} on {source.n_bits:,} bits",
+        f"{entry.describe(order)} on {source.n_bits:,} bits",
         lambda: _alternatives(source, method, order),
     )
     return order

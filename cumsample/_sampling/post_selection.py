@@ -7,10 +7,10 @@ from .. import progress
 from .._methods.network import Network, exact_network
 from .._selection import Conserved, Selection, condition_text
 from .._utils.arrays import Array, Floats
-from ..check import Figure
+from ..check import Check, Figure
 from ..errors import InputError, LimitError
 from ..method import method_named, seconds_per_shot
-from ..model import Model
+from ..model import Model, own_caveats, stored_check
 from ..source import CumulantSource
 from ..statistics.tolerances import RATE
 from .engine import Engine
@@ -26,7 +26,7 @@ _MAX_COUNT = 254
 
 def conserving(engine: Engine, rules: list[Conserved]) -> Engine:
     """The engine, drawing again any shot that breaks a rule, unless nearly all do."""
-    if not rules or engine.model.method == "exact" or engine.model.selection:
+    if not rules or method_named(engine.model.method).enumerates or engine.model.selection:
         return engine
     selection = Selection(conserved=rules)
     n_kept, n_drawn, _ = _search(engine, selection, _SECONDS / 4)
@@ -36,15 +36,15 @@ def conserving(engine: Engine, rules: list[Conserved]) -> Engine:
 
 
 def post_selected(engine: Engine, asked: Selection) -> Engine:
-    """The engine of the conditional law. A condition that is hardly ever met is refused."""
+    """The engine of the conditional distribution. Too rare a condition is refused."""
     model, before = engine.model, engine.model.selection or Selection()
     if not asked.is_asked or (asked.ones, asked.given) == (before.ones, before.given):
         return engine
     if before.is_asked:
         made = condition_text(before.ones, before.given)
         raise InputError(f"This model was made with {made}. Make another from the source.")
-    if (law := _listed_law(model)) is not None:
-        return Engine(_conditioned(model, law, asked), engine.backend, engine.threads)
+    if (probabilities := _enumerated_distribution(model)) is not None:
+        return Engine(_conditioned(model, probabilities, asked), engine.backend, engine.threads)
     selection = attrs.evolve(asked, conserved=before.conserved)
     plain = engine.with_model(attrs.evolve(model, selection=None))
     n_kept, n_drawn, totals = _search(plain, selection, _SECONDS)
@@ -74,7 +74,7 @@ def check_condition(asked: Selection, n_bits: int, has_counts: bool) -> None:
 
 
 def _search(engine: Engine, selection: Selection, seconds: float) -> tuple[int, int, Array]:
-    """How many shots are kept, of how many, and how often each number of ones occurred."""
+    """How many shots are kept, of how many, and how often each Hamming weight occurred."""
     model = engine.model
     each = method_named(model.method).model_seconds(model) + 2e-9 * model.n_bits
     most = int(np.clip(seconds / each, 256, _MOST_SHOTS))
@@ -107,66 +107,79 @@ def _cure(totals: Array, asked: Selection) -> str:
     return f"Nearly all shots have from {common[0]} to {common[-1]} ones{even}.{fewer}"
 
 
-def _listed_law(model: Model) -> Floats | None:
+def _enumerated_distribution(model: Model) -> Floats | None:
     """The probability of every pattern, where the model is the plain chain rule of them."""
     network = model.payload
-    if model.method != "exact" or type(network) is not Network or model.draw_order is not None:
+    is_plain = method_named(model.method).enumerates and model.draw_order is None
+    if not is_plain or type(network) is not Network:
         return None
-    law = np.ones(1)
+    probabilities = np.ones(1)
     for step in range(network.n_bits):
         parents = network.parents[step, : network.n_parents[step]]
         if network.sequence[step] != step or not np.array_equal(parents, np.arange(step)):
             return None
         p_one = network.p_one[network.offsets[step] : network.offsets[step + 1]]
-        law = np.concatenate([law * (1 - p_one), law * p_one])
-    return law
+        probabilities = np.concatenate([probabilities * (1 - p_one), probabilities * p_one])
+    return probabilities
 
 
-def _conditioned(model: Model, law: Floats, asked: Selection) -> Model:
-    patterns = np.arange(len(law), dtype=np.uint32)
+def _conditioned(model: Model, probabilities: Floats, asked: Selection) -> Model:
+    patterns = np.arange(len(probabilities), dtype=np.uint32)
     ones, (least, most) = np.bitwise_count(patterns), asked.ones or (0, model.n_bits)
     kept = (ones >= least) & (ones <= min(most, model.n_bits))
     for bit, value in asked.given:
         kept &= (patterns >> bit & 1) == value
-    # Below this, the source's own rounding decides the conditional law.
-    if (share := float(law[kept].sum())) < 1e-9:
+    # Below this, the source's own rounding decides the conditional distribution.
+    if (share := float(probabilities[kept].sum())) < 1e-9:
         raise LimitError(
-            f"Hardly any shot meets {condition_text(asked.ones, asked.given)}: the chance is "
-            f"{share:.1g}. {_cure(np.bincount(ones, law), asked)}"
+            f"Hardly any shot meets {condition_text(asked.ones, asked.given)}: the probability is "
+            f"{share:.1g}. {_cure(np.bincount(ones, probabilities), asked)}"
         )
     selection = attrs.evolve(asked, share=min(share, 1.0))
-    return attrs.evolve(model, payload=exact_network(law * kept / share), selection=selection)
+    return attrs.evolve(
+        model, payload=exact_network(probabilities * kept / share), selection=selection
+    )
 
 
-# The pilot says little about a part of the law that is rarer than this.
+# The pilot says little about a part of the distribution that is rarer than this.
 RARE = 0.002
 _MOST_GIVEN, _MOST_RATES = 6, 300
 
 
-def conditional_caveats(engine: Engine, source: CumulantSource | None) -> tuple[str, ...]:
-    """The model's caveats, as they apply to the shots that it keeps."""
+def with_conditional_verdict(engine: Engine, source: CumulantSource | None) -> Engine:
+    """The engine of a post-selected model, with the verdict as it applies to the shots it keeps."""
+    model = engine.model
+    method, check = method_named(model.method), stored_check(model)
+    if method.enumerates or (check is not None and check.is_exact):
+        return engine
+    ones = model.selection.ones if model.selection else None
+    enough = method.order_for_ones(ones[1]) if ones else None
+    if enough is None or enough > model.order:
+        caveats = [*model.caveats, *_conditional_caveats(engine, source)]
+        return engine.with_model(attrs.evolve(model, caveats=caveats))
+    if check is None or not check.misses:
+        return engine
+    # The errors that the pilot found all lie in shots of more ones than are kept.
+    details = model.details | {"check": Check(is_exact=True).to_json() | {"judges_clipping": True}}
+    return engine.with_model(attrs.evolve(model, caveats=own_caveats(model), details=details))
+
+
+def _conditional_caveats(engine: Engine, source: CumulantSource | None) -> list[str]:
     model = engine.model
     selection = model.selection or Selection()
-    if model.method == "exact":
-        return model.caveats
-    if selection.ones:
-        enough = method_named(model.method).order_for_ones(selection.ones[1])
-        if enough is not None and enough <= model.order:
-            elsewhere = model.details.get("check", {}).get("warnings", ())
-            return tuple(caveat for caveat in model.caveats if caveat not in elsewhere)
     condition = condition_text(selection.ones, selection.given)
     rate = None if source is None else _worst_rate(engine, source, selection)
     if rate is not None and rate.missed:
-        return *model.caveats, (
+        return [
             f"With {condition}, the {rate.name} is {rate.found:.3g} in the shots, and should be "
             f"{rate.expected:.3g}. Name a method that keeps more orders."
-        )
+        ]
     if selection.share >= RARE or (rate is not None and rate.error < RATE):
-        return model.caveats
-    return *model.caveats, (
+        return []
+    return [
         f"Only {selection.share:.2g} of the shots meet {condition}. {model.method} is approximate, "
-        "and its check cannot see so rare a part of the law. Compare with another method or order."
-    )
+        "and its check cannot see so rare an event. Compare with another method or order."
+    ]
 
 
 def _worst_rate(engine: Engine, source: CumulantSource, selection: Selection) -> Figure | None:

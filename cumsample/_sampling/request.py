@@ -1,10 +1,9 @@
 """What the user asked for, and how it becomes an engine."""
 
 import logging
-import math
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import attrs
 
@@ -12,23 +11,21 @@ from .._selection import Selection
 from .._utils import parallel, plugins
 from .._utils.arguments import one_of, whole_number
 from ..backend import Backend, backend_for, candidate_backends
-from ..domain import domain_of
+from ..domain import MAX_ENUMERATED_BITS, domain_of
 from ..errors import InputError
 from ..method import METHODS, method_named
 from ..model import Model
+from ..quantity import Quantity
 from ..source import CumulantSource
 from ..table import checked_source
-from .auto import MAX_SECONDS_PER_SHOT, choose, ranked_offers
+from .auto import MAX_SECONDS_PER_SHOT, candidates, choose
 from .engine import Engine
-from .expected import Reference
 from .feasibility import fits, obstacle, prepared
-from .post_selection import check_condition, conditional_caveats, post_selected
+from .post_selection import check_condition, post_selected, with_conditional_verdict
 from .trial import pilot_engine, tried
+from .true_values import TrueValues
 
 logger = logging.getLogger("cumsample")
-
-# A source's own `recommend` is asked only beyond this many bits.
-_FEW_BITS = 16
 
 
 def _checked_order(order: int | None) -> int | None:
@@ -43,6 +40,47 @@ def _checked_bound(bound: float | None) -> float | None:
     return bound
 
 
+def method_and_order(
+    source: CumulantSource | Model,
+    method: str,
+    order: int | None,
+    settings: Mapping[str, int | None],
+) -> tuple[str, int | None]:
+    """The method and the order that a method's own keyword, such as ``radius=2``, stands for."""
+    if not settings:
+        return method, order
+    known = {name: one.setting for name, one in METHODS.items() if one.setting}
+    keywords = sorted({setting.keyword for setting in known.values()})
+    if unknown := sorted(settings.keys() - keywords):
+        raise InputError(
+            f"No method has a setting {unknown[0]!r}. The settings are {', '.join(keywords)}."
+        )
+    given = {keyword: value for keyword, value in settings.items() if value is not None}
+    if not given:
+        return method, order
+    if len(given) + (order is not None) > 1:
+        named = [*given, *["order"] * (order is not None)]
+        raise InputError(f"A method has one setting, so give only one of {' and '.join(named)}.")
+    ((keyword, value),) = given.items()
+    owners = [name for name, setting in known.items() if setting.keyword == keyword]
+    if method == "auto" and isinstance(source, Model):
+        method = source.method
+    elif method == "auto" and not isinstance(source, Model):
+        suited = [name for name in owners if not obstacle(checked_source(source), METHODS[name])]
+        offers = candidates(domain_of(source), None, suited) if len(suited) > 1 else []
+        method = offers[0].method if offers else (suited or owners)[0]
+    if method not in owners:
+        own = known[method].keyword if method in known else "order"
+        raise InputError(
+            f"{keyword} is the setting of {' and '.join(owners)}. {method} takes {own}."
+        )
+    setting, orders = known[method], METHODS[method].orders
+    if (order := setting.order(whole_number(value, keyword))) not in orders:
+        least, most = setting.value(orders[0]), setting.value(orders[-1])
+        raise InputError(f"{method} takes a {keyword} from {least} to {most}, not {value}.")
+    return method, order
+
+
 @attrs.frozen(eq=False)
 class Request:
     """What the user asked for, before `auto` and the defaults are resolved."""
@@ -54,6 +92,7 @@ class Request:
     threads: int | None = None
     condition: Selection = attrs.field(factory=Selection)
     bound: float | None = attrs.field(default=None, converter=_checked_bound)
+    preserve: tuple[Quantity, ...] = ()
     #: False where `source` is a model only because the request was resolved once already.
     model_given: bool = attrs.field()
 
@@ -68,6 +107,8 @@ class Request:
         check_condition(self.condition, self.source.n_bits, self.source.has_counts)
         if self.bound is not None and (self.order is not None or self.model_given):
             raise InputError("A bound chooses the order. Give it a source, and no order.")
+        if self.preserve and isinstance(self.source, Model):
+            raise InputError("preserve needs the true values. Give it a source, and not a model.")
 
     def source_hash(self) -> str:
         """The hash that a model of this source carries."""
@@ -86,7 +127,7 @@ class Request:
         backends = candidate_backends(self.backend)
         model, piloted = self._resolved(backends, among)
         if model.reason:
-            logger.info("Chose %s at order %d: %s", model.method, model.order, model.reason)
+            logger.info("Chose %s: %s", METHODS[model.method].describe(model.order), model.reason)
         backend_for(model.method, backends)
         *firsts, last = [one for one in backends if model.method in one.methods]
         for backend in firsts:
@@ -99,16 +140,33 @@ class Request:
                 warnings.warn(message, RuntimeWarning, stacklevel=3)
         return _engine_on(last, model, threads, piloted)
 
+    def true_values(self) -> TrueValues:
+        """What the check compares the shots with."""
+        return TrueValues(domain_of(checked_source(self.source)), self.preserve)
+
+    def conditional(self) -> tuple["Request", float]:
+        """The request for the distribution under `given`, and the probability of `given`.
+
+        Where the domain knows no such source, that is this request, which rejects shots.
+        """
+        source, given = self.source, dict(self.condition.given)
+        if isinstance(source, Model) or not given:
+            return self, 1.0
+        may_change = self.method == "auto" or obstacle(source, METHODS[self.method])
+        if not may_change or (known := domain_of(source).conditioned(given)) is None:
+            return self, 1.0
+        rest = Selection(self.condition.ones)
+        return attrs.evolve(self, source=known.source, condition=rest), known.probability
+
     def planned(self, backends: list[Backend], among: Collection[str] | None = None) -> Engine:
         """The source's checked model, with no regard to a released `model` hook or a condition."""
-        source = checked_source(self.source)
-        reference = Reference(domain_of(source))
+        truth = self.true_values()
         runnable = {name for backend in backends for name in backend.methods}
         allowed = [name for name in among or METHODS if name in runnable]
-        method, order, reason = self._settled(reference, allowed)
+        method, order, reason = self._settled(truth, allowed)
         if method == "auto":
-            return choose(reference, order, allowed, backends)
-        trial = tried(prepared(reference.domain, method, order), reference, backends)
+            return choose(truth, order, allowed, backends)
+        trial = tried(prepared(truth.domain, method, order), truth, backends)
         if not reason:
             return trial.concluded()
         return trial.concluded("Name another method, or a higher order.", reason)
@@ -118,6 +176,14 @@ class Request:
     ) -> tuple[Model, Engine | None]:
         source = self.source
         with parallel.using_threads(self.threads):
+            conditional, probability = self.conditional()
+            if conditional is not self:
+                model, piloted = conditional._resolved(backends, among)
+                before = model.selection or Selection()
+                share = before.share * probability
+                selection = attrs.evolve(before, given=self.condition.given, share=share)
+                model = attrs.evolve(model, source_hash=self.source_hash(), selection=selection)
+                return model, piloted and piloted.with_model(model)
             if isinstance(source, Model):
                 self._check_model(source)
                 if not self.condition.is_asked:
@@ -125,43 +191,47 @@ class Request:
                 engine = pilot_engine(source, backends)
             elif source.overrides("model") and among is None and self.bound is None:
                 own = source.model(self.method, self.order)
-                engine = tried(own, Reference(domain_of(source)), backends).concluded()
+                engine = tried(own, self.true_values(), backends).concluded()
             else:
                 engine = self.planned(backends, among)
             if (selected := post_selected(engine, self.condition)) is not engine:
-                caveats = conditional_caveats(
-                    selected, None if isinstance(source, Model) else source
-                )
-                engine = selected.with_model(attrs.evolve(selected.model, caveats=caveats))
+                known = None if isinstance(source, Model) else source
+                engine = with_conditional_verdict(selected, known)
         return engine.model, engine
 
     def _check_model(self, model: Model) -> None:
         if self.method not in ("auto", model.method) or self.order not in (None, model.order):
             raise InputError(
-                f"This model was made for {model.method} at order {model.order}. Leave out the "
-                "method and the order, or make another model from the source."
+                f"This model was made for {METHODS[model.method].describe(model.order)}. Leave out "
+                "the method and the order, or make another model from the source."
             )
 
-    def _settled(self, reference: Reference, allowed: list[str]) -> tuple[str, int | None, str]:
+    def _settled(self, truth: TrueValues, allowed: list[str]) -> tuple[str, int | None, str]:
         """The method, the order and the reason, as far as they follow without a trial."""
-        source, method, order = reference.source, self.method, self.order
-        few = source.n_bits <= min(_FEW_BITS, source.max_marginal_bits)
+        source, method, order = truth.source, self.method, self.order
+        few = source.n_bits <= min(MAX_ENUMERATED_BITS, source.max_marginal_bits)
         advised = source.overrides("recommend") and not (few and order in (None, source.n_bits))
         choice = source.recommend(order) if method == "auto" and advised else None
         if choice and choice.method in allowed:
             return choice.method, choice.order, choice.reason
         ones = self.condition.ones
-        if order is not None or method == "exact" or (self.bound is None and ones is None):
+        is_settled = order is not None or (method != "auto" and METHODS[method].enumerates)
+        if is_settled or (self.bound is None and ones is None):
             return method, order, ""
-        offers = ranked_offers(reference.domain, None, allowed) if method == "auto" else []
-        if reference.domain.n_shots == math.inf and any(one.method == "exact" for one in offers):
-            return "exact", None, f"{source.n_bits} bits are few enough to list every pattern."
+        offers = candidates(truth.domain, None, allowed) if method == "auto" else []
+        for offer in offers:
+            if METHODS[offer.method].is_exact and not truth.is_estimated:
+                return offer.method, offer.order, "it is exact for this source."
         for entry in [method_named(name) for name in (allowed if method == "auto" else [method])]:
             if obstacle(source, entry):
                 continue
             if self.bound is not None:
                 if (found := entry.order_for_bound(source, self.bound)) is not None:
-                    return entry.name, found, f"it keeps within {self.bound:g} of the true law."
+                    return (
+                        entry.name,
+                        found,
+                        f"its distance from the source is within {self.bound:g}.",
+                    )
             elif ones and method == "auto" and (found := entry.order_for_ones(ones[1])) is not None:
                 quick = entry.seconds(source.n_bits, found) <= MAX_SECONDS_PER_SHOT / 20
                 if quick and fits(source, entry.name, found):

@@ -14,6 +14,8 @@ from ..source import CumulantSource
 if TYPE_CHECKING:
     from ..validation._suite import Suite
 
+__all__ = ["Adapter", "InputPath", "count"]
+
 
 class Adapter(ABC):
     """Register a subclass in the `cumsample.adapters` entry-point group.
@@ -27,39 +29,89 @@ class Adapter(ABC):
 
     @abstractmethod
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
-        """Declare the options that describe a source. Give files to read `type=InputPath`."""
+        """Declare the options that describe a source. Give files to read `type=InputPath`.
+
+        Parameters
+        ----------
+        parser : argparse.ArgumentParser
+            The parser of the command, for this kind of source.
+        """
 
     @abstractmethod
     def load(self, arguments: argparse.Namespace) -> CumulantSource | Model:
-        """The source that the options describe."""
+        """The source that the options describe.
+
+        Parameters
+        ----------
+        arguments : argparse.Namespace
+            The parsed command line.
+        """
 
     def load_source(self, arguments: argparse.Namespace) -> CumulantSource:
-        """As `load`, for a command that needs cumulants."""
+        """As `load`, for a command that needs cumulants.
+
+        Parameters
+        ----------
+        arguments : argparse.Namespace
+            The parsed command line.
+        """
         source = self.load(arguments)
         if isinstance(source, Model):
             raise InputError("A saved model can only be sampled. Give its source or a table.")
         return source
 
     def describe(self, model: Model) -> list[str]:
-        """Lines about a model from this adapter that the user should see before sampling."""
+        """Lines about a model from this adapter that the user should see before sampling.
+
+        Parameters
+        ----------
+        model : Model
+            The model that is about to draw.
+        """
         return []
 
     def add_sample_arguments(self, parser: argparse.ArgumentParser) -> None:
-        """Declare the options that this adapter adds to `cumsample sample`."""
+        """Declare the options that this adapter adds to `cumsample sample`.
+
+        Parameters
+        ----------
+        parser : argparse.ArgumentParser
+            The parser of the command, for this kind of source.
+        """
         return
 
     def exports(self, arguments: argparse.Namespace) -> dict[Path, Callable[[Model], bytes]]:
-        """The files that those options ask for, each with what makes its content from the model."""
+        """The files that those options ask for, each with what makes its content from the model.
+
+        Parameters
+        ----------
+        arguments : argparse.Namespace
+            The parsed command line.
+        """
         return {}
 
     def add_validation_arguments(self, parser: argparse.ArgumentParser) -> None:
-        """Declare the options that this adapter adds to `cumsample validate`."""
+        """Declare the options that this adapter adds to `cumsample validate`.
+
+        Parameters
+        ----------
+        parser : argparse.ArgumentParser
+            The parser of the command, for this kind of source.
+        """
         return
 
     def validation_suite(
         self, source: CumulantSource, arguments: argparse.Namespace
     ) -> "Suite | None":
-        """The source's own tests, set up by those options."""
+        """The source's own tests, set up by those options.
+
+        Parameters
+        ----------
+        source : CumulantSource
+            What `load_source` returned.
+        arguments : argparse.Namespace
+            The parsed command line.
+        """
         return source.validation_suite()
 
     def demo(self) -> None:
@@ -78,7 +130,13 @@ def input_paths(arguments: argparse.Namespace) -> list[Path]:
 
 
 def count(text: str) -> int:
-    """An argument such as 1000, 1e6 or 1_000_000."""
+    """The `type` of an option that takes a whole number such as 1000, 1e6 or 1_000_000.
+
+    Parameters
+    ----------
+    text : str
+        What the user typed.
+    """
     try:
         number = Decimal(text)
         if 0 <= number < 10**18 and number == int(number):

@@ -14,7 +14,7 @@ from .._utils import plugins
 from .._version import __version__
 from ..errors import CumsampleError
 
-# Each is a module here, with `run(arguments)` and, if it takes a source,
+# Each is a private module here, with `run(arguments)` and, if it takes a source,
 # `add_arguments(parser, adapter)`.
 COMMANDS = {
     "demo": "show what cumsample does; needs no file",
@@ -32,7 +32,10 @@ class _Parser(argparse.ArgumentParser):
 
     def _get_option_tuples(self, option_string: str) -> list[Any]:
         found = super()._get_option_tuples(option_string)
-        return [match for match in found if match[1] in _compat.FLAGS] or found
+        for flags in _compat.FLAGS:
+            if released := [match for match in found if match[1] in flags.split()]:
+                return released
+        return found
 
     def _print_message(self, message: str, file: Any = None) -> None:
         encoding = getattr(file or sys.stderr, "encoding", None) or "ascii"
@@ -55,7 +58,7 @@ def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
         command_parser = commands.add_parser(name, help=summary, description=summary)
         if name not in words[:1]:
             continue
-        command = importlib.import_module(f"{__package__}.{name}")
+        command = importlib.import_module(f"{__package__}._{name}")
         command_parser.set_defaults(run=command.run)
         if not hasattr(command, "add_arguments"):
             continue
@@ -72,19 +75,22 @@ def build_parser(words: Sequence[str]) -> argparse.ArgumentParser:
     return parser
 
 
-def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
-    print(f"cumsample: warning: {message}", file=sys.stderr)
-
-
 def _run(arguments: argparse.Namespace) -> None:
     quiet = getattr(arguments, "quiet", False)
     logger, handler = logging.getLogger("cumsample"), logging.StreamHandler()
-    level = logger.level
+    level, shown = logger.level, set()
+
+    def show_once(message: Warning | str, *where: object, **more: object) -> None:
+        # Saving a model, exporting it and drawing from it all give the same warning.
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"cumsample: warning: {message}", file=sys.stderr)
+
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.addHandler(handler)
     try:
         with progress.shown(not quiet), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = show_once
             arguments.run(arguments)
     finally:
         logger.removeHandler(handler)
@@ -92,7 +98,13 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status."""
+    """Run one command, and return its exit status: 0, or 2 for bad input.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The words after ``cumsample``. The default is this process's own.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in (
         "strict",
         "surrogateescape",

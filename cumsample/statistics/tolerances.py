@@ -28,3 +28,5 @@ DIRECTION, DIRECTION_FLOOR = 0.15, 0.003
 TOTAL = 0.02
 #: The largest gap between the cumulative distributions of the total.
 CUMULATIVE = 0.03
+#: The relative errors of the mean and of the variance of a quantity that the user named.
+PRESERVED_MEAN, PRESERVED_VARIANCE = 0.01, 0.03

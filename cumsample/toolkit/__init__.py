@@ -15,11 +15,11 @@ from .._methods.window import (
     drawing_sequence,
     select_parents,
 )
-from .._sampling.expected import MAX_CHECKED_PAIRS
 from .._sampling.feasibility import checked_order
 from .._sampling.parts import Parts
 from .._sampling.pilot import PILOT_SECONDS, can_be_checked
 from .._sampling.trial import check_model, pilot_shots, unchecked_model
+from .._sampling.true_values import MAX_CHECKED_PAIRS
 from .._selection import Conserved
 from .._utils.arguments import number_array, one_of, whole_number
 from .._utils.arrays import Array, Bits, Flags, Floats, Floats32, Indices, digest

@@ -6,7 +6,7 @@ import pytest
 import cumsample
 from cumsample import AccuracyWarning, Model, Record, Sampler
 from cumsample._sampling import pilot
-from cumsample._sampling.expected import Reference
+from cumsample._sampling.true_values import TrueValues
 from cumsample._utils.subsets import all_subsets
 from cumsample.check import Check, Figure
 from cumsample.cli.main import main
@@ -59,13 +59,13 @@ def test_right_shots_pass_with_honest_errors():
     assert np.median(ratios) == pytest.approx(2, abs=0.5)
 
 
-def test_each_miss_warns_with_both_figures_and_a_next_step():
+def test_one_warning_gives_the_found_and_the_true_values_and_a_next_step():
     sampler = Sampler(STRONG, "cavity", 1)
     assert missed(sampler) >= {"pair slope", "triple slope", "correlation of"}
-    assert "rate of" not in missed(sampler) and "MISSED" in str(sampler.check())
+    assert "rate of" not in missed(sampler) and "EXCEEDS" in str(sampler.check())
     with pytest.warns(AccuracyWarning) as warned:
         sampler.sample(5)
-    assert len(warned) == len(sampler.check().misses)
+    assert len(warned) == 1
     assert all("should be" in str(w.message) and "`auto`" in str(w.message) for w in warned)
     with pytest.warns(AccuracyWarning):
         sampler.batches(5)
@@ -76,18 +76,18 @@ def test_a_few_impossible_shots_are_seen():
     weights = np.where(patterns[:, 0] == 1, 0.02 * (patterns[:, 3] == 0), 1.0)
     weights *= np.where(patterns[:, 3] == 1, 0.2, 1)
     source = TabulatedSource(weights / weights.sum())
-    assert "share of" in missed(Sampler(source, "cavity", 1))
+    assert "fraction of" in missed(Sampler(source, "cavity", 1))
     assert not missed(Sampler(source, "window", 4))
 
 
 def test_a_parity_of_few_bits_is_seen_with_no_domain():
     even = all_patterns(8).sum(axis=1) % 2 == 0
     source = TabulatedSource(even / even.sum())
-    assert missed(Sampler(source, "cavity", 1)) == {"share of"}
+    assert missed(Sampler(source, "cavity", 1)) >= {"fraction of", "probability that"}
     assert not missed(Sampler(source, "window", 8))
 
 
-def test_a_slope_too_faint_for_the_pilot_is_listed():
+def test_a_slope_too_noisy_for_the_pilot_is_enumerated():
     patterns = all_patterns(10)
     quiet, burst = (np.where(patterns, rate, 1 - rate).prod(axis=1) for rate in (0.04, 0.3))
     source = TabulatedSource(0.997 * quiet + 0.003 * burst)
@@ -119,7 +119,7 @@ def test_estimates_chosen_for_their_size_excuse_only_a_low_slope():
 
     def slope(coupling):
         engine = Sampler(TabulatedSource.ising(8, coupling), "exact")._engine
-        figures = pilot.check(engine, Reference(Estimated(STRONG)), 4096).figures
+        figures = pilot.check(engine, TrueValues(Estimated(STRONG)), 4096).figures
         return next(one for one in figures if one.name == "pair slope")
 
     low, high = slope(0.2), slope(0.4)
@@ -127,12 +127,17 @@ def test_estimates_chosen_for_their_size_excuse_only_a_low_slope():
     assert low.tolerance > high.tolerance == 0.03
 
 
+@pytest.mark.filterwarnings("always::cumsample.errors.AccuracyWarning")
 def test_models_and_records_keep_the_figures(tmp_path, capsys):
     sampler = Sampler(STRONG, "cavity", 1)
-    sampler.model.save(tmp_path / "model")
+    with pytest.warns(AccuracyWarning, match="pair slope"):
+        sampler.model.save(tmp_path / "model")
     assert Sampler(Model.load(tmp_path / "model")).check() == sampler.check()
-    assert main(f"sample model {tmp_path}/model -n 9 -o {tmp_path}/shots.npy".split()) == 0
-    assert sampler.check().line() in capsys.readouterr().err
+    command = f"sample model {tmp_path}/model -n 9 -o {tmp_path}/shots.npy"
+    assert main(f"{command} --save-model {tmp_path}/copy".split()) == 0
+    printed = capsys.readouterr().err
+    assert sampler.check().line() in printed and printed.count("warning:") == 1
     record = Record.load(tmp_path / "shots.npy")
-    assert record.check == json.loads(json.dumps(sampler.sample(1).check))
+    with pytest.warns(AccuracyWarning):
+        assert record.check == json.loads(json.dumps(sampler.sample(1).check))
     assert record.check["passed"] is False and record.caveats

@@ -10,7 +10,7 @@ from circuit_cases import complete, qiskit_distribution, ring
 from qiskit import QuantumCircuit
 
 import cumsample
-from cumsample._sampling.auto import ranked_offers
+from cumsample._sampling.auto import candidates
 from cumsample.adapters.circuits import CircuitSource, iqp_circuit, qaoa_circuit, read_circuit
 from cumsample.adapters.circuits._builders import ising_terms
 from cumsample.domain import domain_of
@@ -164,7 +164,7 @@ def test_strong_couplings_give_a_warning_only_where_the_pilot_is_blind():
 
 def test_a_circuit_whose_shots_are_slow_still_goes_to_paths():
     source = CircuitSource(qaoa_circuit(ring(40, (1, 7)), [0.1] * 13, [-0.1] * 13))
-    offers = ranked_offers(domain_of(source), None, list(METHODS))
+    offers = candidates(domain_of(source), None, list(METHODS))
     assert [(offer.method, offer.seconds > 0.02) for offer in offers] == [("paths", True)]
 
 

@@ -48,9 +48,9 @@ def test_few_bits_are_exact():
     assert_frequencies_match(sampler.sample(50_000, seed=1).bits, source.probabilities)
 
 
-def test_local_ties_go_to_a_window_and_others_to_the_most_orders():
+def test_the_fastest_method_that_passes_is_chosen_at_its_highest_cheap_order():
     assert pick(Chain()) == ("window", 7)
-    assert pick(Crowd()) == ("double-elision", 5)
+    assert pick(Crowd()) == ("cavity", 4)
     assert pick(Crowd(100)) == ("cavity", 3)
 
 
@@ -69,7 +69,7 @@ def test_a_candidate_that_misses_is_passed_over():
     plugins.register("domains", "hasty", Hasty)
     sampler = Sampler(Hasty.source_type())
     assert (sampler.method, sampler.check().passed, sampler.model.caveats) == ("window", True, ())
-    assert "after cavity 1 missed" in sampler.reason
+    assert "after cavity at order 1 failed" in sampler.reason
 
 
 def test_where_all_miss_the_closest_comes_with_a_warning():
@@ -99,7 +99,7 @@ def test_log_prob_falls_back_on_a_method_that_has_one():
 
     sampler = Sampler(Coin(40))
     assert sampler.method == "mixture"
-    with pytest.warns(cumsample.AccuracyWarning, match="another law"):
+    with pytest.warns(cumsample.AccuracyWarning, match="not that of this sampler"):
         assert sampler.log_prob(np.eye(2)[[0, 1] * 20].T) == pytest.approx(
             20 * np.log(0.2475), abs=0.1
         )
@@ -121,7 +121,7 @@ def test_the_order_drops_when_memory_is_short(monkeypatch):
 def test_it_says_what_it_picked(caplog):
     with caplog.at_level(logging.INFO, "cumsample"):
         Sampler(Chain(), backend="numpy")
-    assert "window at order 7: it is the first candidate whose pilot agreed" in caplog.text
+    assert "window with size 7: it is the fastest candidate that passed" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -26,8 +26,8 @@ def run(arguments: argparse.Namespace) -> None:
     source = arguments.adapter.load_source(arguments)
     table = cumulants(source, arguments.order, dtype=arguments.dtype, threads=arguments.threads)
     table.save(output, overwrite=arguments.overwrite)
-    for caveat in table.caveats:
-        warnings.warn(caveat, AccuracyWarning, stacklevel=1)
+    if table.caveats:
+        warnings.warn(" ".join(table.caveats), AccuracyWarning, stacklevel=1)
     logging.getLogger("cumsample").info(
         f"Wrote {sum(map(len, table.arrays)):,} cumulants of {table.n_bits} bits, to order "
         f"{table.order}, to {output} ({format_bytes(output.stat().st_size)})."

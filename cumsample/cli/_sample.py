@@ -10,7 +10,7 @@ from .._runs import budget, cluster
 from .._runs.plan import model_checksum
 from .._runs.run import Run
 from .._sampling.engine import Engine
-from .._sampling.request import Request
+from .._sampling.request import Request, method_and_order
 from .._selection import Ones, Selection, condition_text
 from .._utils import parallel, plugins
 from .._utils.arguments import one_of, whole_number
@@ -21,9 +21,10 @@ from ..check import Check
 from ..errors import InputError
 from ..method import METHODS, seconds_per_shot
 from ..model import Model
+from ..quantity import Quantity, checked_quantities
 from ..record import Record, record_path
 from ..sampler import warn_of_caveats
-from .adapter import Adapter, add_output_arguments, count, input_paths
+from .adapter import Adapter, InputPath, add_output_arguments, count, input_paths
 
 logger = logging.getLogger("cumsample")
 
@@ -42,7 +43,18 @@ def add_arguments(parser: argparse.ArgumentParser, adapter: Adapter) -> None:
     method = parser.add_argument_group("how to sample").add_argument
     methods, backends = (", ".join(plugins.names(group)) for group in ("methods", "backends"))
     method("--method", default="auto", metavar="NAME", help=f"{methods} or auto (the default)")
-    method("--order", type=int, metavar="K", help="the highest order, or the width of a window")
+    method("--order", type=int, metavar="K", help="the highest order, or any method's own setting")
+    for keyword, meaning in _settings(adapter).items():
+        method(f"--{keyword.replace('_', '-')}", type=int, metavar="N", help=meaning)
+    method(
+        "--preserve",
+        nargs="+",
+        action="extend",
+        type=InputPath,
+        metavar="BITS|FILE",
+        help="quantities that the check must verify: bits such as 0,3,5 for their parity, or a "
+        "file with a weight for each bit or with the matrix of a quadratic form",
+    )
     method("--bound", type=float, metavar="D", help="the order that keeps the distance within D")
     method("--backend", default="auto", metavar="NAME", help=f"{backends} or auto (the default)")
     method("--seed", type=int, metavar="N", help="default: a fresh one, which is recorded")
@@ -68,16 +80,19 @@ def add_arguments(parser: argparse.ArgumentParser, adapter: Adapter) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Draw the shots into the output, and save their record beside it."""
     job, condition = _checked_run(arguments), _condition(arguments)
+    quantities = [_quantity(word) for word in arguments.preserve or ()]
+    settings = {keyword: getattr(arguments, keyword) for keyword in _settings(arguments.adapter)}
+    settings = {keyword: value for keyword, value in settings.items() if value is not None}
     with job.held():
         source = arguments.adapter.load(arguments)
         request = Request(
             source,
-            arguments.method,
-            arguments.order,
+            *method_and_order(source, arguments.method, arguments.order, settings),
             arguments.backend,
             arguments.threads,
             condition,
             arguments.bound,
+            checked_quantities(quantities, source.n_bits),
         )
         if record := job.finished(request):
             if arguments.save_model and not arguments.save_model.exists():
@@ -92,12 +107,29 @@ def run(arguments: argparse.Namespace) -> None:
             record = _draw(job, request, arguments)
             logger.info(
                 f"Wrote {record.n_shots:,} shots of {record.n_bits:,} bits to {job.output} "
-                f"({format_bytes(job.output.stat().st_size)}): {record.method} at order "
-                f"{record.order} on {record.backend}, seed {record.seed}. The record is in "
-                f"{record_path(job.output)}."
+                f"({format_bytes(job.output.stat().st_size)}): "
+                f"{METHODS[record.method].describe(record.order)} on {record.backend}, "
+                f"seed {record.seed}. The record is in {record_path(job.output)}."
             )
     _tell_agreement(record)
     warn_of_caveats(record)
+
+
+def _settings(adapter: Adapter) -> dict[str, str]:
+    window = "the bits in each conditional distribution of the window method"
+    return {"window_size": window, **adapter.method_settings}
+
+
+def _quantity(word: str) -> Quantity:
+    if re.fullmatch(r"\d+([, ]+\d+)*", word) and not Path(word).exists():
+        return Quantity.parity(map(int, re.findall(r"\d+", word)))
+    from ..formats.numbers import read_numbers
+
+    weights, name = read_numbers(word).squeeze(), f"quantity in {Path(word).name}"
+    try:
+        return (Quantity.quadratic if weights.ndim == 2 else Quantity.linear)(weights, name=name)
+    except InputError as error:
+        raise InputError(f"{word}: {error}") from None
 
 
 def _condition(arguments: argparse.Namespace) -> Selection:
