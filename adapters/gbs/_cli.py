@@ -4,7 +4,7 @@ import argparse
 import logging
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from cumsample import CumulantSource, InputError
 from cumsample.cli.adapter import Adapter, InputPath, count
@@ -71,6 +71,9 @@ class GbsAdapter(Adapter):
     """`cumsample sample gbs ...`."""
 
     summary = "Gaussian boson sampling with detectors that click or count"
+    method_settings: ClassVar = {
+        "retained_photons": "for photon-chain: the photons of a shot that are treated exactly"
+    }
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
         file: dict[str, Any] = {"type": _ArrayPath.parse, "metavar": "FILE"}
@@ -115,8 +118,8 @@ class GbsAdapter(Adapter):
         add(
             "--efficiency",
             type=float,
-            metavar="SHARE",
-            help="the light not lost (default: 0.5, and 1 with --graph)",
+            metavar="FRACTION",
+            help="the fraction of photons not lost (default: 0.5, and 1 with --graph)",
         )
         add("--bins", type=count, metavar="N", help="split each output into N modes (default: 1)")
         add("--instance-seed", type=count, metavar="N", help="of the interferometer (default: 0)")
@@ -128,7 +131,11 @@ class GbsAdapter(Adapter):
             metavar="N|FILE",
             help="one detector for each N modes in a row, or for the modes on each line of FILE",
         )
-        add("--dark-counts", **each, help="each detector's chance of a false click (default: 0)")
+        add(
+            "--dark-counts",
+            **each,
+            help="each detector's probability of a false click (default: 0)",
+        )
         add("--resolving", action="store_true", help="the detectors count photons")
 
     def load(self, arguments: argparse.Namespace) -> GaussianSource:

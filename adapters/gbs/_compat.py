@@ -1,6 +1,6 @@
 """A lossy Gaussian state as a mixture of displaced, weakly squeezed ones.
 
-With v(R) the chance that the detectors R stay dark, the connected part
+With v(R) the probability that the detectors R stay empty, the connected part
 Δ_S = Σ_{R⊆S} (−1)^{|S∖R|} log v(R) is a constant plus a quadratic form in the displacement. Its
 coefficients are tabulated once, and each shot's cumulants follow from e_S = expm1(Δ_S).
 """

@@ -22,7 +22,7 @@ def run() -> None:
     source = GaussianSource.random(MODES, INPUTS, photons=PHOTONS)
     _say(
         f"Gaussian boson sampling: {INPUTS} squeezed inputs, a random interferometer that loses "
-        f"half the light,\nand {MODES} threshold detectors, which see "
+        f"half the photons,\nand {MODES} threshold detectors, which see "
         f"{source.state.mean_photons:.0f} photons on average.\n"
     )
     sampler = Sampler(source)

@@ -1,4 +1,4 @@
-"""What is known about sampling Gaussian light."""
+"""What is known about sampling Gaussian states."""
 
 import functools
 from math import comb
@@ -8,6 +8,7 @@ import numpy as np
 
 from cumsample import Domain, Method, Mixture, Model
 from cumsample.toolkit import (
+    METHODS,
     Array,
     Bits,
     Conserved,
@@ -20,15 +21,15 @@ from cumsample.toolkit import (
 )
 
 from ._cumulants.detectors import DetectorFactors
-from ._cumulants.few_clicks import QuietShots
-from ._cumulants.ties import correlations, telling_pairs
+from ._cumulants.few_clicks import FewClicks
+from ._cumulants.pairs import click_correlations, pairs_to_check
 from ._source import GaussianSource
 from ._state.structure import has_even_total, independent_parts
 
-_CHANCE_TOLERANCE, _IMPOSSIBLE_TOLERANCE = 0.01, 0.001
+_PROBABILITY_TOLERANCE, _IMPOSSIBLE_TOLERANCE = 0.01, 0.001
 # Each part that cannot be listed costs a trial, so past this many they share one.
 _MOST_TRIED_PARTS = 8
-# The side of the matrix that `QuietShots` inverts: always, and where shots of no click are likely.
+# The side of the matrix that `FewClicks` inverts: always, and where shots of no click are likely.
 _QUICK_SIDE, _LARGEST_SIDE = 600, 2400
 _MOST_SHOTS_SCANNED = 1 << 15
 
@@ -45,7 +46,7 @@ class GbsDomain(Domain):
 
     def model(self, method: Method, order: int | None) -> Model:
         model = super().model(method, order)
-        if model.method != "mixture" or model.n_uniforms > model.n_bits:
+        if not isinstance(model.payload, Mixture) or model.n_uniforms > model.n_bits:
             return model
         reason = "the state is pure, so the mixture has one component and equals the cavity filter."
         return attrs.evolve(model, reason=reason)
@@ -56,7 +57,7 @@ class GbsDomain(Domain):
         return displacement_mixture(self.source.state, order)
 
     def offers(self, offers: list[Offer]) -> list[Offer]:
-        if not offers or offers[0].method == "exact":
+        if not offers or METHODS[offers[0].method].is_exact:
             return offers
         from ._methods.ranking import ranked
 
@@ -66,12 +67,12 @@ class GbsDomain(Domain):
         listable = 0 if self.source.has_counts else self.source.max_marginal_bits
         small = [part for part in self._parts if len(part) <= listable]
         large = [part for part in self._parts if len(part) > listable]
-        # Every method copes with detectors that are tied to none.
+        # Every method copes with detectors that are independent of all others.
         one_tied = large and sum(len(part) > 1 for part in self._parts) <= 1
         if len(self._parts) == 1 or one_tied or isinstance(self.source, _Piece):
             return []
-        shares = np.array_split(np.arange(len(large)), _MOST_TRIED_PARTS)
-        large = [np.concatenate([large[p] for p in share]) for share in shares if len(share)]
+        batches = np.array_split(np.arange(len(large)), _MOST_TRIED_PARTS)
+        large = [np.concatenate([large[p] for p in batch]) for batch in batches if len(batch)]
         state = self.source.state
         return [Part(bits, _Piece.from_state(state.of_detectors(bits))) for bits in small + large]
 
@@ -86,26 +87,26 @@ class GbsDomain(Domain):
     def subsets(self, size: int, most: int) -> Indices | None:
         if size != 2 or comb(self.source.n_bits, 2) <= most:
             return None
-        return telling_pairs(*self._correlations, most)
+        return pairs_to_check(*self._correlations, most)
 
     def figures(self, outcomes: Bits) -> list[Figure]:
-        if (quiet := self._quiet) is None:
+        if (few := self._few_clicks) is None:
             return []
         clicks = np.count_nonzero(outcomes, axis=1)
         figures = [
-            _chance(f"chance of {name}", clicks == count, chance)
-            for count, name, chance in (
-                (0, "no click", quiet.no_click),
-                (1, "one click", quiet.one_click),
+            _probability(f"probability of {name}", clicks == count, probability)
+            for count, name, probability in (
+                (0, "no click", few.no_click),
+                (1, "one click", few.one_click),
             )
-            if max(chance, np.mean(clicks == count)) > _CHANCE_TOLERANCE / 10
+            if max(probability, np.mean(clicks == count)) > _PROBABILITY_TOLERANCE / 10
         ]
-        if quiet.forbids:
+        if few.forbids:
             shots = outcomes[:_MOST_SHOTS_SCANNED]
-            share = quiet.impossible(shots, has_counts=self.source.has_counts).mean()
-            name = "fraction of impossible shots, with a photon that has no twin,"
+            fraction = few.impossible(shots, has_counts=self.source.has_counts).mean()
+            name = "fraction of impossible shots, with an unpaired photon,"
             figures.append(
-                Figure(name, share, 0, np.sqrt(share / len(shots)), _IMPOSSIBLE_TOLERANCE, 1)
+                Figure(name, fraction, 0, np.sqrt(fraction / len(shots)), _IMPOSSIBLE_TOLERANCE, 1)
             )
         return figures
 
@@ -116,10 +117,10 @@ class GbsDomain(Domain):
 
     @functools.cached_property
     def _correlations(self) -> tuple[Indices, Floats]:
-        return correlations(self.source)
+        return click_correlations(self.source, self.source.detectors)
 
     @functools.cached_property
-    def _quiet(self) -> QuietShots | None:
+    def _few_clicks(self) -> FewClicks | None:
         """None where it would take long, and where rounding would swamp Q⁻¹."""
         detectors, photons = self.source.detectors, self.source.state.mean_photons
         factored = isinstance(detectors, DetectorFactors)
@@ -127,10 +128,12 @@ class GbsDomain(Domain):
         if side > (_LARGEST_SIDE if photons < 50 else _QUICK_SIDE) or photons > 1e5:
             return None
         with using_threads():
-            return QuietShots(detectors)
+            return FewClicks(detectors)
 
 
-def _chance(name: str, happened: Array, chance: float) -> Figure:
+def _probability(name: str, happened: Array, probability: float) -> Figure:
     found = happened.mean()
-    variance = max(chance * (1 - chance), found * (1 - found))
-    return Figure(name, found, chance, np.sqrt(variance / len(happened)), _CHANCE_TOLERANCE)
+    variance = max(probability * (1 - probability), found * (1 - found))
+    return Figure(
+        name, found, probability, np.sqrt(variance / len(happened)), _PROBABILITY_TOLERANCE
+    )

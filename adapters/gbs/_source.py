@@ -23,19 +23,19 @@ from ._state.covariance import (
     CONVENTIONS,
     ORDERINGS,
     checked_quadratures,
-    covariance_light,
+    covariance_state,
     from_complex,
 )
 from ._state.experiment import (
     MAX_SQUEEZING,
     checked_experiment,
     checked_extras,
-    experiment_light,
-    random_light,
+    experiment_state,
+    random_state,
     squeezing_caveats,
 )
 from ._state.gaussian import GaussianState
-from ._state.graphs import MAX_PHOTONS, adjacency_matrix, graph_light
+from ._state.graphs import MAX_PHOTONS, adjacency_matrix, graph_state
 
 
 class GaussianSource(DetectedState):
@@ -46,8 +46,8 @@ class GaussianSource(DetectedState):
     takes the covariance of a and a† instead, and "husimi" the matrix Q.
 
     Every constructor describes the detectors alike. `groups` lists the modes that each watches; a
-    number n means each n modes in a row. `dark_counts` is the chance of a false click, one number
-    or one for each detector. If `resolving`, they count photons.
+    number n means each n modes in a row. `dark_counts` is the probability of a false click, one
+    number or one for each detector. If `resolving`, they count photons.
     """
 
     # What `transposed` needs of an experiment whose matrix is square.
@@ -76,8 +76,8 @@ class GaussianSource(DetectedState):
         given, centre = checked_quadratures(cov, means, hbar, ordering)
         detectors = Detection.checked(len(given) // 2, groups, dark_counts, resolving)
         with using_threads():
-            light, caveats = covariance_light(given, centre, hbar, ordering, convention)
-        self._adopt(detectors.seeing(light), (given, centre, hbar, ordering), caveats)
+            optics, caveats = covariance_state(given, centre, hbar, ordering, convention)
+        self._adopt(detectors.seeing(optics), (given, centre, hbar, ordering), caveats)
 
     @classmethod
     def from_experiment(
@@ -98,7 +98,7 @@ class GaussianSource(DetectedState):
 
         If `paired`, the default, inputs 2k and 2k + 1 share a two-mode squeezer, listed as −r, +r
         or as one r. Otherwise each input has its own r, and a positive one squeezes x. A squeezer
-        acts as r·exp(i·phase) on light of `thermal` photons a mode, and each input is then
+        acts as r·exp(i·phase) on a thermal state, and each input is then
         displaced by its complex amplitude in `displacements`.
         """
         in_pairs = paired is None or checked_flag(paired, "paired")
@@ -127,7 +127,7 @@ class GaussianSource(DetectedState):
         dark_counts: ArrayLike = 0,
         resolving: bool = False,
     ) -> Self:
-        """A graph embedded with `mean_photons` in all, of which the share `efficiency` is seen.
+        """A graph embedded with `mean_photons` in all, of which the fraction `efficiency` is seen.
 
         `graph` is a symmetric matrix, dense or sparse, a list of edges (i, j) or (i, j, weight),
         or a NetworkX graph. Mode i is node i; nodes with other names count in their own order.
@@ -137,8 +137,8 @@ class GaussianSource(DetectedState):
         matrix = adjacency_matrix(graph)
         detectors = Detection.checked(len(matrix), groups, dark_counts, resolving)
         with using_threads():
-            light = graph_light(matrix, photons, efficiency)
-        return cls._made(detectors.seeing(light), ("graph", matrix, photons, efficiency))
+            optics = graph_state(matrix, photons, efficiency)
+        return cls._made(detectors.seeing(optics), ("graph", matrix, photons, efficiency))
 
     @classmethod
     def random(
@@ -157,28 +157,28 @@ class GaussianSource(DetectedState):
     ) -> Self:
         """Equal squeezers behind a Haar-random interferometer that passes `transmission` of them.
 
-        A third of the inputs are lit unless `n_inputs` says otherwise; a two-mode squeezer counts
-        as two. Give their `squeezing` r (default 1), or the mean `photons` that reach an output.
-        Each output is split evenly into `bins` modes in a row.
+        A third of the inputs are occupied unless `n_inputs` says otherwise; a two-mode squeezer
+        counts as two. Give their `squeezing` r (default 1), or the mean `photons` that reach an
+        output. Each output is split evenly into `bins` modes in a row.
         """
         n_outputs = whole_number(n_outputs, "The number of outputs", least=1)
         bins = whole_number(bins, "The number of bins", least=1)
-        lit = -(-n_outputs // 3) if n_inputs is None else n_inputs
-        lit = whole_number(lit, "The number of squeezed inputs", 1, n_outputs)
-        check_size(n_outputs * bins, lit)
+        occupied = -(-n_outputs // 3) if n_inputs is None else n_inputs
+        occupied = whole_number(occupied, "The number of squeezed inputs", 1, n_outputs)
+        check_size(n_outputs * bins, occupied)
         transmission = real_number(transmission, "The transmission", 0, 1)
         if photons is not None:
             if squeezing is not None or not transmission:
                 raise InputError("Give `photons` without `squeezing`, and a transmission above 0.")
             photons = real_number(photons, "The mean number of photons", 0, MAX_ENTRY)
-            squeezing = math.asinh(math.sqrt(photons * n_outputs / (transmission * lit)))
+            squeezing = math.asinh(math.sqrt(photons * n_outputs / (transmission * occupied)))
         r = real_number(1 if squeezing is None else squeezing, "The squeezing", 0, MAX_SQUEEZING)
         seed = whole_number(seed, "The instance's seed")
         detectors = Detection.checked(n_outputs * bins, groups, dark_counts, resolving)
         with using_threads():
-            light = random_light(n_outputs, lit, r, transmission, bins, seed)
-        origin = (n_outputs, lit, round(r, 9), transmission, bins, seed)
-        return cls._made(detectors.seeing(light), origin)
+            optics = random_state(n_outputs, occupied, r, transmission, bins, seed)
+        origin = (n_outputs, occupied, round(r, 9), transmission, bins, seed)
+        return cls._made(detectors.seeing(optics), origin)
 
     @classmethod
     def from_state(cls, state: GaussianState) -> Self:
@@ -198,9 +198,9 @@ class GaussianSource(DetectedState):
         cls, r: Floats, matrix: Array, paired: bool, extras: dict[str, Array], seen: Detection
     ) -> Self:
         with using_threads():
-            light = experiment_light(r, matrix, paired, extras)
+            optics = experiment_state(r, matrix, paired, extras)
         origin = (r, matrix, paired, *(part for extra in extras.items() for part in extra))
-        source = cls._made(seen.seeing(light), origin, squeezing_caveats(r, paired))
+        source = cls._made(seen.seeing(optics), origin, squeezing_caveats(r, paired))
         if matrix.shape[0] == matrix.shape[1]:
             source._square = (r, matrix.copy(), paired, extras)
         return source
@@ -209,7 +209,7 @@ class GaussianSource(DetectedState):
     def _made(
         cls, state: GaussianState, origin: tuple[object, ...], caveats: tuple[str, ...] = ()
     ) -> Self:
-        """Skips the constructor's check, which a passive interferometer's light always passes."""
+        """Skips the constructor's check, which a passive interferometer's output always passes."""
         source = cls.__new__(cls)
         source._adopt(state, origin, caveats)
         return source

@@ -50,21 +50,21 @@ class DetectedState(CumulantSource):
         return min(self.n_bits, max(MAX_EXACT_BITS - fewer, 8))
 
     def cumulants(self, subsets: ArrayLike) -> Floats:
-        def from_dark(chances: Floats) -> Floats:
-            # A spin is twice the indicator of darkness, less 1.
-            scaled: Floats = len(chances) * cumulants_from_moments(chances)[-1]
-            return scaled - (len(chances) == 2)
+        def from_vacuum(probabilities: Floats) -> Floats:
+            # A spin is twice the indicator of no click, less 1.
+            scaled: Floats = len(probabilities) * cumulants_from_moments(probabilities)[-1]
+            return scaled - (len(probabilities) == 2)
 
-        return self._over_subsets(subsets, MAX_ORDER, from_dark)
+        return self._over_subsets(subsets, MAX_ORDER, from_vacuum)
 
     def moments(self, subsets: ArrayLike) -> Floats:
-        def from_dark(chances: Floats) -> Floats:
-            while len(chances) > 1:
-                chances = 2 * chances[1::2] - chances[0::2]
-            product: Floats = chances[0]
+        def from_vacuum(probabilities: Floats) -> Floats:
+            while len(probabilities) > 1:
+                probabilities = 2 * probabilities[1::2] - probabilities[0::2]
+            product: Floats = probabilities[0]
             return product
 
-        return self._over_subsets(subsets, self.max_marginal_bits, from_dark)
+        return self._over_subsets(subsets, self.max_marginal_bits, from_vacuum)
 
     def marginal(self, bits: Sequence[int]) -> Floats:
         from .vacuum import pattern_probabilities
@@ -123,13 +123,13 @@ class DetectedState(CumulantSource):
         return fill_table(detectors, arrays)
 
     def _over_subsets(
-        self, subsets: ArrayLike, largest: int, from_dark: Callable[[Floats], Floats]
+        self, subsets: ArrayLike, largest: int, from_vacuum: Callable[[Floats], Floats]
     ) -> Floats:
         from .vacuum import over_subsets
 
         rows = self._checked(subsets, largest)
         with using_threads():
-            return over_subsets(self.detectors, rows, from_dark)
+            return over_subsets(self.detectors, rows, from_vacuum)
 
     def _checked(self, subsets: ArrayLike, largest: int) -> Indices:
         rows = checked_subsets(subsets, self.n_bits)

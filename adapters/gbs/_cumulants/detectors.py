@@ -7,7 +7,7 @@ from cumsample.toolkit import Floats, Indices, require_memory, using_threads
 
 from .._state.gaussian import GaussianState
 
-# A direction that holds less than this share of a detector's light is vacuum up to rounding.
+# A direction that holds less than this fraction of a detector's photons is vacuum up to rounding.
 _NEGLIGIBLE = 1e-13
 # Up to here Q takes 8 MB, and looking an entry up beats computing it.
 _FEW_MODES = 512
@@ -17,7 +17,7 @@ _FEW_MODES = 512
 class DetectorBlocks:
     """Q as detectors × width × detectors × width, and y as detectors × width.
 
-    The detectors R all stay dark with probability exp(−½ y_Rᵀ Q_R⁻¹ y_R − Σ_R d) / √det Q_R,
+    The detectors R all stay empty with probability exp(−½ y_Rᵀ Q_R⁻¹ y_R − Σ_R d) / √det Q_R,
     where d is `dark_rates`.
     """
 
@@ -27,7 +27,7 @@ class DetectorBlocks:
 
     @property
     def width(self) -> int:
-        """The quadratures in a block: 2 where each detector sees the light of one mode."""
+        """The quadratures in a block: 2 where each detector sees one mode."""
         return int(self.means.shape[1])
 
     def on(self, subsets: Indices) -> Floats:
@@ -108,23 +108,23 @@ def _require_room(count: int, width: int) -> None:
 
 
 def _gathered(state: GaussianState) -> GaussianState:
-    """A factored state with each group's light in as few modes as hold it."""
+    """A factored state with each group reduced to its occupied modes."""
     if state.amplitudes is None or max(map(len, state.groups)) == 1:
         return state
     centres = state.means[: state.n_modes] + 1j * state.means[state.n_modes :]
     kept = []
     for group in map(list, state.groups):
-        light = np.column_stack([state.amplitudes[group], centres[group]])
+        stacked = np.column_stack([state.amplitudes[group], centres[group]])
         scale = np.append(np.ones(state.n_inputs), max(1, np.abs(centres[group]).max()))
-        modes, weights, _ = np.linalg.svd(light / scale, full_matrices=False)
-        kept.append(modes[:, : max(1, (weights > _NEGLIGIBLE).sum())].conj().T @ light)
+        modes, weights, _ = np.linalg.svd(stacked / scale, full_matrices=False)
+        kept.append(modes[:, : max(1, (weights > _NEGLIGIBLE).sum())].conj().T @ stacked)
     edges = np.cumsum([0, *map(len, kept)]).tolist()
-    light = np.vstack(kept)
+    stacked = np.vstack(kept)
     return attrs.evolve(
         state,
-        means=np.concatenate([light[:, -1].real, light[:, -1].imag]),
+        means=np.concatenate([stacked[:, -1].real, stacked[:, -1].imag]),
         groups=tuple(tuple(range(*edges[d : d + 2])) for d in range(len(kept))),
-        amplitudes=light[:, :-1],
+        amplitudes=stacked[:, :-1],
     )
 
 
@@ -160,7 +160,7 @@ def _blocks(state: GaussianState) -> DetectorBlocks:
         from scipy import sparse
 
         edges = np.cumsum((watched >= 0).sum(axis=1))[:-1]
-        bases = list(map(_lit_directions, np.split(husimi, edges), np.split(means, edges)))
+        bases = list(map(_occupied_directions, np.split(husimi, edges), np.split(means, edges)))
         width = max(2, *map(len, bases))
         _require_room(count, width)
         padded = [np.pad(basis, ((0, width - len(basis)), (0, 0))) for basis in bases]
@@ -172,9 +172,9 @@ def _blocks(state: GaussianState) -> DetectorBlocks:
     )
 
 
-def _lit_directions(excess: Floats, means: Floats) -> Floats:
+def _occupied_directions(excess: Floats, means: Floats) -> Floats:
     """Orthonormal rows that span one detector's rows of Q − I, and its means."""
     spanning = np.column_stack([part / max(1, np.abs(part).max()) for part in (excess, means)])
     directions, weights, _ = np.linalg.svd(spanning, full_matrices=False)
-    lit: Floats = directions[:, weights > _NEGLIGIBLE * max(1, weights[0])].T
-    return lit
+    occupied: Floats = directions[:, weights > _NEGLIGIBLE * max(1, weights[0])].T
+    return occupied

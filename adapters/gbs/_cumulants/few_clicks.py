@@ -14,11 +14,11 @@ from .detectors import DetectorBlocks, Detectors
 
 _NEVER = 1e-10
 _MOST_PAIRED = 2048
-# Below this share of partners, a sparse product is the quicker.
+# Below this fraction of partners, a sparse product is the quicker.
 _SPARSE = 0.05
 
 
-class QuietShots:
+class FewClicks:
     """The work grows as the cube of the modes, or for factors as modes × inputs²."""
 
     def __init__(self, detectors: Detectors) -> None:
@@ -43,8 +43,8 @@ class QuietShots:
         self._paired = np.flatnonzero(log_ratios < _NEVER)[:_MOST_PAIRED]
         rows = left.reshape(count, width, -1)[self._paired]
         rows = rows if right is None else np.tensordot(rows, right.T, 1)
-        ties = (rows**2).reshape(len(rows), width, count, width).sum(axis=(1, 3))
-        self._partners: Floats = (ties > _NEVER**1.5).astype(np.float32)
+        couplings = (rows**2).reshape(len(rows), width, count, width).sum(axis=(1, 3))
+        self._partners: Floats = (couplings > _NEVER**1.5).astype(np.float32)
         self._partners[np.arange(len(rows)), self._paired] = 0
 
     @property
@@ -53,7 +53,7 @@ class QuietShots:
         return bool(self._partners.any())
 
     def impossible(self, outcomes: Bits, *, has_counts: bool) -> Array:
-        """For each shot, whether it holds a photon that none can be the twin of."""
+        """For each shot, whether it holds a photon that has no possible partner."""
         shots = outcomes.astype(np.float32)
         sparse = self._partners.sum() < _SPARSE * self._partners.size
         partners = scipy.sparse.csr_array(self._partners) if sparse else self._partners
@@ -65,6 +65,6 @@ class QuietShots:
     def _sides(self) -> list[tuple[Indices, Indices]]:
         """The two halves of each part whose pairs all have one photon in either."""
         inside = self._partners[:, self._paired] > 0
-        # A tie to any other detector counts as a loop, which no two halves allow.
+        # A coupling to any other detector counts as a loop, which no two halves allow.
         inside |= np.diag(self._partners.sum(axis=1) > inside.sum(axis=1))
         return [(self._paired[one], self._paired[other]) for one, other in halves(inside)]

@@ -1,7 +1,7 @@
 """Every pair of detectors of a factored state, a tile at a time.
 
-With L_i L_iᵀ = Q_ii, let K = L_i⁻¹ Q_ij L_j⁻ᵀ and z = L⁻¹ y. Two single modes stay dark together
-with the chance v_i v_j exp(Δ), where, for u = z_j − Kᵀ z_i,
+With L_i L_iᵀ = Q_ii, let K = L_i⁻¹ Q_ij L_j⁻ᵀ and z = L⁻¹ y. Two single modes stay empty together
+with the probability v_i v_j exp(Δ), where, for u = z_j − Kᵀ z_i,
 
     −2Δ = log det(I − KᵀK) + uᵀ (I − KᵀK)⁻¹ u − z_jᵀ z_j
 """
@@ -10,13 +10,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cumsample import CumulantSource
 from cumsample.toolkit import Array, Floats, Indices, ordered_map, progress_bar, using_threads
 
-from .detectors import DetectorFactors
+from .detectors import DetectorFactors, Detectors
 
 _TILE = 256
 # Past this many detectors, the variance takes the pairs of `_SAMPLED` of them and no more.
 MAX_SUMMED, _SAMPLED = 8192, 2048
+# How many pairs the check looks through, listed one by one or as matrix products.
+_LISTED, _MULTIPLIED = 200_000, 2_000_000
 
 
 class Pairs:
@@ -30,7 +33,7 @@ class Pairs:
         self.dark = np.exp(-(self._z**2).sum(axis=0) / 2 - factors.dark_rates) / np.linalg.det(
             roots
         )
-        # Single precision halves the work, but cannot tell a very bright pair's K from 1.
+        # Single precision halves the work, but cannot tell K from 1 at a high photon number.
         self._rough: type = np.float32 if self.dark.min() > 0.02 else np.float64
 
     def covariances(self, chosen: Indices) -> Floats:
@@ -61,7 +64,7 @@ class Pairs:
         every = self.count <= MAX_SUMMED
         chosen = np.arange(self.count)
         if not every:
-            # One detector from each run of like brightness, which stands for the whole run.
+            # One detector from each run of like click rates, which stands for the whole run.
             places = np.arange(_SAMPLED) + np.random.default_rng(0).random(_SAMPLED)
             chosen = np.sort(np.argsort(self.dark)[(places * self.count / _SAMPLED).astype(int)])
 
@@ -115,3 +118,42 @@ class Pairs:
 
 def _tiles(detectors: Indices) -> list[Indices]:
     return [detectors[start : start + _TILE] for start in range(0, len(detectors), _TILE)]
+
+
+def click_correlations(source: CumulantSource, detectors: Detectors) -> tuple[Indices, Floats]:
+    """Some detectors, all where that is quick, and their clicks' correlation with every other."""
+    count = source.n_bits
+    multiplied = isinstance(detectors, DetectorFactors) and detectors.width == 2
+    most = _MULTIPLIED if multiplied else _LISTED * 4 // detectors.width**2
+    chosen = np.sort(np.random.default_rng(0).permutation(count)[: max(1, most // count)])
+    itself = chosen[:, None] == np.arange(count)
+    if isinstance(detectors, DetectorFactors) and multiplied:
+        with using_threads():
+            pairs = Pairs(detectors)
+            covariances, dark = pairs.covariances(chosen) * ~itself, pairs.dark
+    else:
+        rows, others = np.nonzero(~itself)
+        covariances = np.zeros(itself.shape)
+        covariances[rows, others] = source.cumulants(np.column_stack([chosen[rows], others])) / 4
+        dark = (1 + source.cumulants(np.arange(count)[:, None])) / 2
+    spreads = np.sqrt((dark * (1 - dark)).clip(1e-9))
+    return chosen, covariances / spreads[chosen, None] / spreads
+
+
+def pairs_to_check(chosen: Indices, correlations: Floats, most: int) -> Indices:
+    """The strongest pairs, which fix the slope; then some others, for false correlations."""
+    count, generator = correlations.shape[1], np.random.default_rng(0)
+    # Rounded, so that the choice among equal values does not follow the processor's last digit.
+    sizes = np.abs(correlations).round(5).ravel()
+    # Where every detector was chosen, each pair stands here twice.
+    wanted = min(len(sizes), int(0.7 * most * (1 + (len(chosen) == count))))
+    rows, others = divmod(np.flatnonzero(sizes > max(0, np.sort(sizes)[-wanted])), count)
+    firsts = generator.integers(count, size=most // 4)
+    steps = np.concatenate(
+        [np.ones(most // 8, np.int64), generator.integers(count, size=most // 4)]
+    )
+    pairs = np.column_stack(
+        [np.append(chosen[rows], firsts), np.append(others, (firsts + steps[: most // 4]) % count)]
+    )
+    codes = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]]) @ [count, 1])
+    return np.column_stack(divmod(codes, count))

@@ -1,14 +1,15 @@
 """The compiled loops that fill a table, one row at a time.
 
 A row is the subsets P ∪ {m}, for a prefix P = p₀ > p₁ > ... and every m below it. Level t holds
-the state given that the first t detectors of P, its pivots, stayed dark. Detector m lies in lane
+the state given that the first t detectors of P, its pivots, stayed empty. Detector m lies in lane
 m % 8 of pack m // 8, and has w quadratures:
 
     husimi[p, pack, a, c, lane]    Q between quadrature a of p and quadrature c of m
     cross[pack, t·w + a, c, lane]  the Cholesky factor of Q there, for pivot t
     blocks[t, pack, a, c, lane]    the Schur complement on m; its row a = w holds m's means
     factors[t, pack, a, c, lane]   its Cholesky factor, the diagonal inverted; row w is whitened
-    moments[t, m]                  2^(t+1) times the chance that the t pivots and m all stay dark
+    moments[t, m]                  2^(t+1) times the probability that the t pivots and m all stay
+    empty
 
 The last are moments of s + 1, which has the spins' cumulants from order 2 on. Rows are written in
 whole packs: what spills past the end of one is overwritten by the next.
@@ -24,7 +25,7 @@ from cumsample.toolkit.jit import DOUBLE_LANES, compiled_bare, inlined, load, lo
 def _condition(
     husimi: Floats, cross: Floats, blocks: Floats, factors: Floats, level: int, pivot: int
 ) -> None:
-    """Make the blocks of the next level, in which `pivot` is dark too."""
+    """Make the blocks of the next level, in which `pivot` is empty too."""
     width = husimi.shape[2]
     first, home, lane = level * width, pivot // DOUBLE_LANES, pivot % DOUBLE_LANES
     for pack in range((pivot + DOUBLE_LANES - 1) // DOUBLE_LANES):
@@ -141,7 +142,7 @@ def fill_rows(
 ) -> None:
     """Fill `out`, but for its last pack, with the rows from `prefix` on. `blocks[0]` is given.
 
-    `scales` holds twice each detector's chance of no false click.
+    `scales` holds twice each detector's probability of no false click.
     The values are moments or, if `connected`, κ(P ∪ m) = μ(P ∪ m) − Σ_{R ⊂ P} κ(R ∪ m) μ(P∖R).
     `places[e, R]`, R a mask over P, is where the lower orders hold the first subset that has R
     and e smaller detectors. Its column 0 is given.

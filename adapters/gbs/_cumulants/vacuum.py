@@ -1,8 +1,8 @@
-"""The chance that each part of a subset of detectors stays dark, and what follows from it.
+"""The probability that each part of a subset of detectors stays empty, and what follows from it.
 
 A stack holds many problems side by side, on its last axis. Each is the lower triangle of Q on the
-detectors still open, over one more row: their means, and in the corner the log of the chance so
-far. Settling a detector doubles the stack: once ignored, and once dark, by a Schur complement.
+detectors still open, over one more row: their means, and in the corner the log of the probability
+so far. Settling a detector doubles the stack: once ignored, and once empty, by a Schur complement.
 """
 
 from collections.abc import Callable
@@ -14,14 +14,14 @@ from cumsample.toolkit.jit import compiled_bare
 
 from .detectors import DetectorBlocks, DetectorFactors, Detectors, quickest_for
 
-# The chances that one task computes, for single modes: its stacks then stay in the cache.
+# The probabilities that one task computes, for single modes: its stacks then stay in the cache.
 _TASK_BITS = 15
 
 
 def over_subsets(
     detectors: Detectors, subsets: Indices, reduce: Callable[[Floats], Floats]
 ) -> Floats:
-    """One number for each subset: `reduce` of its dark chances, given as masks × subsets."""
+    """One number for each subset: `reduce` of its vacuum probabilities, as masks × subsets."""
     detectors, subsets = quickest_for(detectors, subsets)
     step = max(1, (4 << _TASK_BITS >> subsets.shape[1]) // detectors.width**2)
     if isinstance(detectors, DetectorFactors):
@@ -29,7 +29,7 @@ def over_subsets(
 
     def evaluate(start: int) -> Floats:
         some = subsets[start : start + step]
-        return reduce(_dark_chances(_stack(detectors, some), detectors, some))
+        return reduce(_vacuum_probabilities(_stack(detectors, some), detectors, some))
 
     starts = range(0, len(subsets), step)
     parts = ordered_map(evaluate, starts, 1 if len(starts) == 1 else None)
@@ -43,14 +43,14 @@ def pattern_probabilities(detectors: Detectors, bits: Indices) -> Floats:
 
     def evaluate(mask: int) -> Floats:
         # Reversed, a mask has a 0 for "dark" and a 1 for "either".
-        return _dark_chances(stack[..., mask, None].copy(), detectors, low[None])[::-1, 0]
+        return _vacuum_probabilities(stack[..., mask, None].copy(), detectors, low[None])[::-1, 0]
 
-    chances = np.empty((1 << len(high), 1 << len(low)))
-    masks = range(len(chances))[::-1]
+    probabilities = np.empty((1 << len(high), 1 << len(low)))
+    masks = range(len(probabilities))[::-1]
     for row, part in enumerate(ordered_map(evaluate, masks, None if len(high) else 1)):
-        chances[row] = part
-    _either_to_click(chances.reshape(-1))
-    return chances.reshape(-1)
+        probabilities[row] = part
+    _inclusion_exclusion(probabilities.reshape(-1))
+    return probabilities.reshape(-1)
 
 
 def _stack(detectors: Detectors, subsets: Indices) -> Floats:
@@ -76,7 +76,7 @@ def _settled(stack: Floats, detectors: Detectors, subsets: Indices) -> Floats:
     return stack
 
 
-def _dark_chances(stack: Floats, detectors: Detectors, subsets: Indices) -> Floats:
+def _vacuum_probabilities(stack: Floats, detectors: Detectors, subsets: Indices) -> Floats:
     logs = _settled(stack, detectors, subsets)
     return np.exp(logs).reshape(-1, stack.shape[2])
 
@@ -123,14 +123,14 @@ def _settle(stack: Floats, doubled: Floats) -> None:
 
 
 @compiled_bare
-def _either_to_click(chances: Floats) -> None:
+def _inclusion_exclusion(probabilities: Floats) -> None:
     """Inclusion and exclusion, in place: P(click) = P(either) − P(dark), digit by digit."""
     half = 1
-    while half < len(chances):
-        for start in range(0, len(chances), 2 * half):
+    while half < len(probabilities):
+        for start in range(0, len(probabilities), 2 * half):
             for offset in range(half):
                 dark = np.uint64(start + offset)
-                chances[dark + np.uint64(half)] -= chances[dark]
+                probabilities[dark + np.uint64(half)] -= probabilities[dark]
         half *= 2
-    for pattern in range(len(chances)):
-        chances[pattern] = max(chances[pattern], 0.0)
+    for pattern in range(len(probabilities)):
+        probabilities[pattern] = max(probabilities[pattern], 0.0)

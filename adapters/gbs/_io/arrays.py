@@ -24,9 +24,33 @@ _FEW_ENTRIES = MAX_INPUTS**2
 def read_matrix(
     path: PathLike, imaginary: PathLike | None = None, *, name: str | None = None
 ) -> Array:
-    """The numbers in a file, with a second file's as imaginary parts.
+    """Read a real or complex array from a file.
 
-    `name` picks one array or sheet of a file that holds several.
+    Parameters
+    ----------
+    path : path-like
+        A ``.npy``, ``.npz``, MATLAB, HDF5, Excel or text file.
+    imaginary : path-like, optional
+        A second file, which holds the imaginary parts.
+    name : str, optional
+        The array or sheet to read from a file that holds several.
+
+    Returns
+    -------
+    ndarray
+
+    Raises
+    ------
+    InputError
+        If a file is missing, damaged or ambiguous, or the two parts differ in shape.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from cumsample.adapters.gbs import read_matrix
+    >>> _ = Path("t.csv").write_text("0.6,0.8j\\n0.8j,0.6\\n")
+    >>> read_matrix("t.csv").shape
+    (2, 2)
     """
     if imaginary is None:
         return read_array(path, name)

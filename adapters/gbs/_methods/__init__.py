@@ -1,1 +1,1 @@
-"""The methods that sample light, a folder each."""
+"""The methods that sample Gaussian states, a folder each."""

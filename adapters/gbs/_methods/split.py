@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-7
 _MAX_STEPS = 300
 # Steps times size³: some ten seconds.
 _WORK = 3e10
-# With more inputs than the first, each is split by itself if that leaves little more light in
+# With more inputs than the first, each is split by itself if that leaves few more photons in
 # V_q than need be. With more than the second it always is: the joint split would take many minutes.
 _MANY_INPUTS, _MOST_INPUTS = 256, 1024
 _CLOSE_TO_LEAST = 1.5
@@ -45,7 +45,7 @@ def _root(matrix: Floats) -> Floats:
     return root
 
 
-def lit_modes(moments: Floats) -> Floats:
+def occupied_modes(moments: Floats) -> Floats:
     """The fewest passive modes outside which there is vacuum, as orthonormal columns (xxpp).
 
     `moments` is the matrix of second moments: the covariance plus the outer product of the means.
@@ -53,8 +53,8 @@ def lit_modes(moments: Floats) -> Floats:
     n = len(moments) // 2
     xx, xp, pp = moments[:n, :n], moments[:n, n:], moments[n:, n:]
     photons, modes = np.linalg.eigh((xx + pp + 1j * (xp.T - xp)) / 4 - np.eye(n) / 2)
-    lit = modes[:, photons > _NEGLIGIBLE**2 * 1e3 * max(1, photons[-1])]
-    return np.block([[lit.real, -lit.imag], [lit.imag, lit.real]])
+    occupied = modes[:, photons > _NEGLIGIBLE**2 * 1e3 * max(1, photons[-1])]
+    return np.block([[occupied.real, -occupied.imag], [occupied.imag, occupied.real]])
 
 
 def _bound(x: Floats) -> tuple[float, Floats]:
@@ -107,7 +107,7 @@ def classical_noise(cov: Floats) -> Floats:
 
 
 def _best_noise(cov: Floats) -> Floats:
-    modes = lit_modes(cov)
+    modes = occupied_modes(cov)
     high = modes.T @ cov @ modes
     low = _dual(high)
     width = _root(high - low)
@@ -120,21 +120,21 @@ def _best_noise(cov: Floats) -> Floats:
 def split_inputs(state: GaussianState) -> tuple[Array, Floats, Floats]:
     """(T, E, L) with V_q = I + v E vᵀ and W = v L Lᵀ vᵀ, where v = `real_form(T)`.
 
-    T has as few columns as the light needs, and keeps the zeros of the state's own amplitudes
+    T has as few columns as the state needs, and keeps the zeros of the state's own amplitudes
     where it can. V_q is pure, unless there are over 256 inputs.
     """
     amplitudes = state.amplitudes
     if amplitudes is not None and state.inputs.ndim == 1:
         variances = state.inputs.reshape(2, -1)
-        lit = (variances != 1).any(axis=0) & amplitudes.any(axis=0)
-        lit[0] |= not lit.any()
-        if not lit.all():
-            amplitudes, variances = amplitudes[:, lit], variances[:, lit]
+        occupied = (variances != 1).any(axis=0) & amplitudes.any(axis=0)
+        occupied[0] |= not occupied.any()
+        if not occupied.all():
+            amplitudes, variances = amplitudes[:, occupied], variances[:, occupied]
         if apart := _split_apart(amplitudes, variances):
             return amplitudes, *apart
         state = GaussianState(variances.ravel(), state.means, (), amplitudes)
     basis, cov = state.reduced
-    modes = lit_modes(cov)
+    modes = occupied_modes(cov)
     count, size = modes.shape[1] // 2, len(cov) // 2
     if basis is None:
         basis = np.eye(size, dtype=np.complex128)

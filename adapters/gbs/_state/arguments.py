@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from cumsample import InputError, LimitError
 from cumsample.toolkit import Array, Floats, number_array, require_memory, whole_number
 
-from .gaussian import GaussianState, Light
+from .gaussian import GaussianState, OpticalState
 
 MAX_MODES, MAX_INPUTS = 32_768, 4096
 # Beyond this, in units of the vacuum's, float64 loses the vacuum beside an entry.
@@ -99,15 +99,15 @@ def checked_flag(value: object, name: str) -> bool:
 
 
 def checked_dark_counts(dark_counts: ArrayLike, n_detectors: int) -> Floats:
-    """Each detector's chance of a false click."""
-    chances: Floats = one_or_each(dark_counts, "The dark counts", n_detectors, "detector")
-    if chances.min() < 0 or chances.max() >= 1:
-        wrong = chances.min() if chances.min() < 0 else chances.max()
+    """Each detector's probability of a false click."""
+    probabilities: Floats = one_or_each(dark_counts, "The dark counts", n_detectors, "detector")
+    if probabilities.min() < 0 or probabilities.max() >= 1:
+        wrong = probabilities.min() if probabilities.min() < 0 else probabilities.max()
         raise InputError(
-            f"The dark counts are chances of a false click in one shot, from 0 to below 1, not "
+            f"The dark counts are probabilities of a false click in a shot, from 0 to below 1, not "
             f"{wrong:g}. Multiply a rate in hertz by the length of the detection window."
         )
-    return chances
+    return probabilities
 
 
 def square_covariance(cov: ArrayLike) -> Array:
@@ -178,7 +178,7 @@ def checked_groups(groups: Groups, n_modes: int) -> tuple[tuple[int, ...], ...]:
 
 @attrs.frozen(eq=False)
 class Detection:
-    """A state's detectors. They are checked before its light, whose checks can take long."""
+    """A state's detectors. They are checked first, since the state's checks can take long."""
 
     groups: tuple[tuple[int, ...], ...]
     dark_counts: Floats
@@ -188,12 +188,12 @@ class Detection:
     def checked(cls, n_modes: int, groups: Groups, dark_counts: ArrayLike, resolving: bool) -> Self:
         """From a constructor's arguments."""
         watched = checked_groups(groups, n_modes)
-        chances = checked_dark_counts(dark_counts, len(watched))
-        return cls(watched, chances, checked_flag(resolving, "resolving"))
+        probabilities = checked_dark_counts(dark_counts, len(watched))
+        return cls(watched, probabilities, checked_flag(resolving, "resolving"))
 
-    def seeing(self, light: Light) -> GaussianState:
-        """The state of these detectors on `light`."""
-        inputs, means, amplitudes = light
+    def seeing(self, optics: OpticalState) -> GaussianState:
+        """The state of these detectors on `optics`."""
+        inputs, means, amplitudes = optics
         return GaussianState(
             inputs, means, self.groups, amplitudes, self.dark_counts, self.resolving
         )

@@ -1,4 +1,4 @@
-"""Squeezed light behind a lossy interferometer, measured or drawn at random."""
+"""Squeezed states behind a lossy interferometer, measured or drawn at random."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,7 +7,7 @@ from cumsample import InputError
 from cumsample.toolkit import Array, Floats, number_array, one_of
 
 from .arguments import MAX_ENTRY, bounded, check_size, densified, one_or_each, real_list
-from .gaussian import Light
+from .gaussian import OpticalState
 from .physical import UNEXPLAINED_ERROR, error_norm, rounding_errors
 
 ROWS = ("inputs", "outputs")
@@ -17,16 +17,16 @@ MAX_SQUEEZING = 14.0
 _IMPLAUSIBLE_SQUEEZING = 4.0
 
 
-def random_light(
+def random_state(
     n_outputs: int, n_inputs: int, r: float, transmission: float, bins: int, seed: int
-) -> Light:
+) -> OpticalState:
     """Equal squeezers behind the first columns of a Haar-random unitary."""
     normals = np.random.default_rng(seed).standard_normal((n_outputs, n_inputs, 2))
     q, triangle = np.linalg.qr(normals.view(np.complex128)[..., 0])
-    # Without these phases the law would depend on the QR routine's convention.
+    # Without these phases the distribution would depend on the QR routine's convention.
     q *= np.sign(triangle.diagonal()) * np.sqrt(transmission / bins)
     variances = np.exp([-2 * r, 2 * r]).repeat(n_inputs)
-    return Light(variances, np.zeros(2 * n_outputs * bins), q.repeat(bins, axis=0))
+    return OpticalState(variances, np.zeros(2 * n_outputs * bins), q.repeat(bins, axis=0))
 
 
 def checked_experiment(
@@ -77,8 +77,10 @@ def checked_extras(
     return {name: values for name, values in extras.items() if values.any()}
 
 
-def experiment_light(r: Floats, matrix: Array, paired: bool, extras: dict[str, Array]) -> Light:
-    """The squeezers' light behind `matrix`, inputs × outputs, which is checked for gain."""
+def experiment_state(
+    r: Floats, matrix: Array, paired: bool, extras: dict[str, Array]
+) -> OpticalState:
+    """The squeezers' state behind `matrix`, inputs × outputs, which is checked for gain."""
     amplitudes = _without_gain(np.array(matrix.T, order="C"))
     centres = 2 * amplitudes @ extras.get("displacements", np.zeros(len(r)))
     if "phases" in extras:
@@ -91,7 +93,7 @@ def experiment_light(r: Floats, matrix: Array, paired: bool, extras: dict[str, A
         amplitudes /= np.sqrt(2)
     variances = np.exp([-2 * r, 2 * r]) * (1 + 2 * extras.get("thermal", 0))
     bounded(variances, "The covariance of the inputs", MAX_ENTRY)
-    return Light(variances.ravel(), np.concatenate([centres.real, centres.imag]), amplitudes)
+    return OpticalState(variances.ravel(), np.concatenate([centres.real, centres.imag]), amplitudes)
 
 
 def squeezing_caveats(r: Floats, paired: bool) -> tuple[str, ...]:
@@ -151,7 +153,7 @@ def _one_for_each_input(r: Floats, shape: tuple[int, ...], paired: bool, rows: s
 def _is_passive(matrix: Array) -> bool:
     """Whether no singular value is above 1, without the cost of finding them."""
     # A direction without loss keeps its part of a random vector, which is below 1e-6 with the
-    # chance 1e-12. Under real losses all of the vector soon dies away.
+    # probability 1e-12. Under real losses all of the vector soon dies away.
     probe = np.random.default_rng(0).standard_normal(2 * matrix.shape[1]).view(np.complex128)
     for _ in range(min(matrix.shape) // 32):
         probe = ((matrix @ probe).conj() @ matrix).conj()
@@ -183,7 +185,7 @@ def _without_gain(matrix: Array) -> Array:
             passive: Array = left * gains.clip(max=1) @ right
             return passive
     raise InputError(
-        f"The transmission matrix has gain above 1: it amplifies some light by {gain:.4g} in "
+        f"The transmission matrix has gain above 1: it amplifies some input by {gain:.4g} in "
         "amplitude, which no passive interferometer does. Check its normalisation, and that it "
         "holds amplitudes rather than percentages, or moduli and phases."
     )

@@ -15,7 +15,7 @@ def real_form(matrix: Array) -> Floats:
     return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
 
 
-class Light(NamedTuple):
+class OpticalState(NamedTuple):
     """A `GaussianState` before it has detectors."""
 
     inputs: Floats
@@ -25,14 +25,14 @@ class Light(NamedTuple):
 
 @attrs.frozen(eq=False, slots=False)
 class GaussianState:
-    """Light of R inputs that reaches M modes, and the detectors that watch them.
+    """R inputs that reach M modes, and the detectors that watch them.
 
     V = I + v (inputs − I) vᵀ, with v = `real_form(amplitudes)`. `inputs` is the covariance of the
     inputs, 2R × 2R, or its diagonal alone where that is all. `amplitudes` is complex, M × R, with
     every loss in it; None means that the inputs are the modes. Only `cov` and `husimi` form a
     2M × 2M matrix. The 2M `means` need not lie in the span of v.
 
-    `groups` lists each detector's modes, and `dark_counts` its chance of a false click. If
+    `groups` lists each detector's modes, and `dark_counts` its probability of a false click. If
     `resolving`, the detectors count photons.
     """
 
@@ -59,7 +59,7 @@ class GaussianState:
 
     @property
     def dark_rates(self) -> Floats:
-        """The mean of the Poisson count that each detector adds: it is 0 with the chance 1 − p."""
+        """The mean of the Poisson count that each detector adds, −log(1 − p)."""
         return -np.log1p(-self.dark_counts)
 
     @property
@@ -92,7 +92,7 @@ class GaussianState:
     def reduced(self) -> tuple[Array | None, Floats]:
         """(B, C) with V = I + b (C − I) bᵀ, b = `real_form(B)`, and B's columns orthonormal.
 
-        C is the physical covariance of the modes that hold the light, after every loss. Where
+        C is the physical covariance of the modes that hold the photons, after every loss. Where
         the inputs are no fewer than the modes, B is None and C is V.
         """
         if self.amplitudes is None or self.n_inputs >= self.n_modes:
@@ -131,10 +131,10 @@ class GaussianState:
             inputs, amplitudes = self.inputs[np.ix_(*[own] * self.inputs.ndim)], None
         else:
             amplitudes = self.amplitudes[modes]
-            lit = np.asarray(amplitudes.any(axis=0))
-            lit[0] |= not lit.any()
-            inputs = self.inputs[np.ix_(*[np.tile(lit, 2)] * self.inputs.ndim)]
-            amplitudes = amplitudes if lit.all() else amplitudes[:, lit]
+            occupied = np.asarray(amplitudes.any(axis=0))
+            occupied[0] |= not occupied.any()
+            inputs = self.inputs[np.ix_(*[np.tile(occupied, 2)] * self.inputs.ndim)]
+            amplitudes = amplitudes if occupied.all() else amplitudes[:, occupied]
         dark_counts = self.dark_counts[np.asarray(detectors)]
         return GaussianState(
             inputs, self.means[own], groups, amplitudes, dark_counts, self.resolving

@@ -10,7 +10,7 @@ from cumsample import InputError
 from cumsample.toolkit import Array, Floats, number_array
 
 from .arguments import check_dense_size, densified
-from .gaussian import Light
+from .gaussian import OpticalState
 
 MAX_PHOTONS = 1e9
 Edge = tuple[Hashable, Hashable, complex]
@@ -76,7 +76,7 @@ def from_edges(edges: Sequence[Edge]) -> tuple[Array, list[Hashable]]:
     return matrix, names
 
 
-def graph_light(matrix: Array, mean_photons: float, efficiency: float) -> Light:
+def graph_state(matrix: Array, mean_photons: float, efficiency: float) -> OpticalState:
     """With A = U diag(λ) Uᵀ: squeezers of tanh r = c λ behind U, and c set by the photons."""
     if not matrix.any():
         raise InputError("The graph has no edge, so no scale gives it photons. Add its edges.")
@@ -84,7 +84,9 @@ def graph_light(matrix: Array, mean_photons: float, efficiency: float) -> Light:
     photons = _photons(values / values.max(), mean_photons)
     stretch = (np.sqrt(photons) + np.sqrt(1 + photons)) ** 2
     amplitudes = np.ascontiguousarray(unitary * np.sqrt(efficiency), np.complex128)
-    return Light(np.concatenate([stretch, 1 / stretch]), np.zeros(2 * len(matrix)), amplitudes)
+    return OpticalState(
+        np.concatenate([stretch, 1 / stretch]), np.zeros(2 * len(matrix)), amplitudes
+    )
 
 
 def _takagi(matrix: Array) -> tuple[Floats, Array]:

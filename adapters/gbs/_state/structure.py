@@ -8,7 +8,7 @@ from .gaussian import GaussianState
 
 # An entry this small beside the largest is rounding.
 _NEGLIGIBLE = 1e-11
-# Up to here V is formed, and shows also the ties that cancel between inputs.
+# Up to here V is formed, and shows also the correlations that cancel between inputs.
 _FEW_MODES = 1024
 
 
@@ -17,9 +17,9 @@ def independent_parts(state: GaussianState) -> list[Indices]:
     modes = np.concatenate(state.groups)
     starts = np.cumsum([0, *map(len, state.groups)])[:-1]
     if state.amplitudes is None or len(modes) <= _FEW_MODES:
-        tied = _beyond_rounding(state.excess(np.concatenate([modes, modes + state.n_modes])))
-        tied = np.asarray(tied.reshape(2, len(modes), 2, -1).any(axis=(0, 2)))
-        reached = tied | np.eye(len(modes), dtype=bool)
+        coupled = _beyond_rounding(state.excess(np.concatenate([modes, modes + state.n_modes])))
+        coupled = np.asarray(coupled.reshape(2, len(modes), 2, -1).any(axis=(0, 2)))
+        reached = coupled | np.eye(len(modes), dtype=bool)
     else:
         reached = _beyond_rounding(state.amplitudes)[modes]
         if state.inputs.ndim == 1:
@@ -64,16 +64,14 @@ def _beyond_rounding(matrix: Array) -> Array:
 
 def components(reached: Array) -> Indices:
     """For each row, the first row that a chain of shared columns joins it to."""
-    labels = np.full(len(reached), -1)
-    columns, unseen = np.ascontiguousarray(reached.T), np.ones(reached.shape[1], bool)
-    for first in range(len(reached)):
-        rows = np.array([first])[labels[first : first + 1] < 0]
-        while len(rows):
-            labels[rows] = first
-            new = np.flatnonzero(reached[rows].any(axis=0) & unseen)
-            unseen[new] = False
-            rows = np.flatnonzero(columns[new].any(axis=0) & (labels < 0))
-    return labels
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    links = sparse.csr_array(reached)
+    graph = sparse.block_array([[None, links], [sparse.csr_array(links.shape[::-1]), None]])
+    labels = connected_components(graph, directed=False)[1][: len(reached)]
+    _, firsts, places = np.unique(labels, return_index=True, return_inverse=True)
+    return np.asarray(firsts[places])
 
 
 def halves(coupled: Array) -> list[tuple[Indices, Indices]]:

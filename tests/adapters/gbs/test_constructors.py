@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import cumsample
 from cumsample import InputError, LimitError
 from cumsample.adapters.gbs import GaussianSource
-from cumsample.adapters.gbs._state.experiment import experiment_light
+from cumsample.adapters.gbs._state.experiment import experiment_state
 
 COV, MEANS = random_state(12, seed=1)
 R = np.array([0.4, 0.9, 0.6])
@@ -265,8 +265,8 @@ def test_the_hash_is_of_what_was_given(monkeypatch):
     assert len(set(here)) == len(here)
     # As another processor's BLAS would, round differently.
     monkeypatch.setattr(
-        "cumsample.adapters.gbs._source.experiment_light",
-        lambda r, *rest: experiment_light(r * (1 + 1e-15), *rest),
+        "cumsample.adapters.gbs._source.experiment_state",
+        lambda r, *rest: experiment_state(r * (1 + 1e-15), *rest),
     )
     assert hashes() == here
 

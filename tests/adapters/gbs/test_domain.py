@@ -11,7 +11,7 @@ from gaussian_cases import haar_unitary
 from cumsample import AccuracyWarning, Sampler
 from cumsample.adapters.gbs import GaussianSource
 from cumsample.adapters.gbs._cumulants import detectors
-from cumsample.adapters.gbs._cumulants.few_clicks import QuietShots
+from cumsample.adapters.gbs._cumulants.few_clicks import FewClicks
 from cumsample.adapters.gbs._domain import GbsDomain
 from cumsample.adapters.gbs._state import structure
 from cumsample.testing import all_patterns
@@ -52,7 +52,7 @@ def test_independent_parts(few_modes, monkeypatch):
 def test_quiet_and_impossible_shots_against_the_whole_law(losses, options, factored, monkeypatch):
     monkeypatch.setattr(detectors, "_FEW_MODES", 0 if factored else 512)
     source = twins([0.5, 0.9], np.kron(haar_unitary(4, 1)[:2], np.eye(2)) * losses, **options)
-    quiet, law = QuietShots(source.detectors), source.marginal(range(source.n_bits))
+    quiet, law = FewClicks(source.detectors), source.marginal(range(source.n_bits))
     patterns = all_patterns(source.n_bits)
     assert (quiet.no_click, quiet.one_click) == pytest.approx(
         (law[0], law[patterns.sum(1) == 1].sum()), abs=1e-12
@@ -61,11 +61,11 @@ def test_quiet_and_impossible_shots_against_the_whole_law(losses, options, facto
 
 
 def test_twins_must_count_alike():
-    quiet = QuietShots(mixed_twins(2, resolving=True).detectors)
+    quiet = FewClicks(mixed_twins(2, resolving=True).detectors)
     counts = np.array(list(itertools.product(range(3), repeat=4)), np.uint8)
     unequal = counts[:, ::2].sum(axis=1) != counts[:, 1::2].sum(axis=1)
     assert np.array_equal(quiet.impossible(counts, has_counts=True), unequal)
-    triangle = QuietShots(GaussianSource.from_graph(1 - np.eye(3), 2).detectors)
+    triangle = FewClicks(GaussianSource.from_graph(1 - np.eye(3), 2).detectors)
     assert triangle.impossible(np.array([[2, 1, 1], [3, 1, 0]]), has_counts=True).tolist() == [0, 1]
 
 

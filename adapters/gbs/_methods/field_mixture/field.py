@@ -28,12 +28,12 @@ def used_columns(matrix: Array) -> slice:
 
 @attrs.frozen(eq=False, slots=False)
 class GaussianField(Storable):
-    """Sites of two coordinates each, every one of which is quiet or fires.
+    """Sites of two coordinates each, each of which detects photons or not.
 
     A shot draws standard normals z, and sets y = `means` + `loadings` z. With Q = I + `excess`,
-    the sites R are then all quiet with probability exp(−½ y_Rᵀ Q_R⁻¹ y_R) / √det Q_R. Bit b is 1
-    if any site fires whose entry in `owners` is b. A shot's uniforms are one for each site, then
-    one for each normal.
+    the sites R then all detect nothing with probability exp(−½ y_Rᵀ Q_R⁻¹ y_R) / √det Q_R. Bit b is
+    1 if a site whose entry in `owners` is b detects one. A shot's uniforms are one for each site,
+    then one for each normal.
 
     With complex `amplitudes`, sites × inputs, `excess` and `loadings` are those of the inputs:
     the sites have v `excess` vᵀ and v `loadings`, where v = `paired_rows(amplitudes)`. Each site
@@ -125,8 +125,8 @@ class GaussianField(Storable):
         return quantum, classical
 
     @property
-    def quantum_share(self) -> float:
-        """The share of the photons that neither the hidden variable nor the means account for."""
+    def quantum_fraction(self) -> float:
+        """The fraction of photons that neither the hidden variable nor the means account for."""
         quantum, classical = (float(np.einsum("nii->", blocks)) for blocks in self.own_blocks)
         total = quantum + classical + float(self.means @ self.means)
         return min(max(quantum / total, 0.0), 1.0) if total > 1e-12 else 0.0

@@ -10,7 +10,7 @@ from ..._state.gaussian import GaussianState
 from ..split import split_inputs
 from .field import GaussianField
 
-# A direction with less than this share of a detector's amplitude is vacuum up to rounding.
+# A direction with less than this fraction of a detector's amplitude is vacuum up to rounding.
 _NEGLIGIBLE = 1e-7
 
 _fields: WeakKeyDictionary[GaussianState, GaussianField] = WeakKeyDictionary()
@@ -30,9 +30,11 @@ def _field(state: GaussianState) -> GaussianField:
     means = state.means[: state.n_modes] + 1j * state.means[state.n_modes :]
     owners = np.arange(len(state.groups))
     if len(owners) < state.n_modes:
-        lit = [_lit_rows(amplitudes[list(group)], means[list(group)]) for group in state.groups]
-        owners = owners.repeat(list(map(len, lit)))
-        rows = np.vstack(lit)
+        occupied = [
+            _occupied_rows(amplitudes[list(group)], means[list(group)]) for group in state.groups
+        ]
+        owners = owners.repeat(list(map(len, occupied)))
+        rows = np.vstack(occupied)
         amplitudes, means = np.ascontiguousarray(rows[:, :-1]), rows[:, -1].copy()
     # A detector's false photons all go to its first site.
     dark_rates = state.dark_rates[owners] * (np.diff(owners, prepend=-1) > 0)
@@ -50,8 +52,8 @@ def _field(state: GaussianState) -> GaussianField:
     return field if len(excess) < field.n_sites else field.expanded()
 
 
-def _lit_rows(amplitudes: Array, means: Array) -> Floats:
-    """One detector's amplitudes, then its means, in as few modes as hold all its light.
+def _occupied_rows(amplitudes: Array, means: Array) -> Floats:
+    """One detector's amplitudes, then its means, in as few modes as hold all its photons.
 
     A detector cannot tell how its modes are mixed among themselves, so a group that holds one
     beam split into bins shrinks to one mode.

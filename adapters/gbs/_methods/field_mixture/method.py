@@ -8,16 +8,19 @@ from .field import GaussianField
 
 # Past this many sites, order 3 takes over 5 ms a shot.
 _MOST_SITES_AT_ORDER_3 = 512
-# Each order's largest quantum share at which the hidden variable still carries the high orders.
-_MOST_SHARE = {2: 0.2, 3: 0.4}
+# Each order's largest quantum fraction at which the hidden variable still carries the high orders.
+_MOST_FRACTION = {2: 0.2, 3: 0.4}
 # Where order 3 is affordable, order 2 comes first only if its triples are within some 3%: too
-# fine for a pilot to see. Their error follows the share, and the size of order 2's correction.
-_SMALL_SHARE, _LEAST_SPREAD = 0.06, 0.98
+# fine for a pilot to see. Their error follows the fraction, and the size of order 2's correction.
+_SMALL_FRACTION, _LEAST_SPREAD = 0.06, 0.98
 _MULTIPLY_ADDS_PER_SECOND = 2e10
 
 
 class FieldMixture(Method):
-    """A filter on the light's field, within a mixture over its classical noise."""
+    """An assumed-density filter on the optical field, within a mixture over classical noise.
+
+    The split into a pure state and noise is that of Oh et al., Nature Physics 20, 1461 (2024).
+    """
 
     name, orders, default_order = "field-mixture", range(2, 4), 3
     has_log_prob = False
@@ -54,7 +57,7 @@ class FieldMixture(Method):
             inputs = min(source.state.n_inputs, source.state.n_modes)
             sites = sum(min(len(group), inputs) for group in source.state.groups)
         if order == 3:
-            # A group of bins may hold as little as one mode's light.
+            # A group of bins may hold as little as one occupied mode.
             return (64 + 128 * thread_count()) * source.n_bits**2
         # The split, then the schedule and a kernel's copy of it.
         return 160 * inputs**2 + min(64 * inputs, 160 * sites) * sites
@@ -68,10 +71,10 @@ class FieldMixture(Method):
         from .schedule import schedule_of
 
         field = self.prepare(source, 2)
-        whole = {order: field.quantum_share <= most for order, most in _MOST_SHARE.items()}
+        whole = {order: field.quantum_fraction <= most for order, most in _MOST_FRACTION.items()}
         if field.n_sites > _MOST_SITES_AT_ORDER_3:
             whole[3] = False
-        elif field.quantum_share > _SMALL_SHARE or schedule_of(field).spread < _LEAST_SPREAD:
+        elif field.quantum_fraction > _SMALL_FRACTION or schedule_of(field).spread < _LEAST_SPREAD:
             whole[2] = False
         return [
             Offer(self.name, k, EVERY_ORDER if whole[k] else k, self._seconds(field, k))

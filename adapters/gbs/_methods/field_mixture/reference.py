@@ -1,8 +1,8 @@
 """The field mixture: draw y, then carry one Gaussian, matched in mean and covariance at each site.
 
-With u and −H the gradient and the Hessian in y of the log chance of its outcome, a site adds G u to
-the later means and −G H Gᵀ to their covariance, where the gains G are its column of Q. A quiet site
-conditions the Gaussian exactly. Order 2 takes one H for each site, so all shots share G.
+With u and −H the gradient and the Hessian in y of the log probability of its outcome, a site adds G
+u to the later means and −G H Gᵀ to their covariance, where the gains G are its column of Q. An
+empty site conditions the Gaussian exactly. Order 2 takes one H for each site, so all shots share G.
 """
 
 import functools
@@ -15,8 +15,7 @@ from cumsample.backends.numpy.toolkit import Chain, ChainKernel
 from cumsample.toolkit import Floats, Kernel
 
 from .field import GaussianField
-from .schedule import Product, Schedule, schedule_of
-from .site_law import (
+from .likelihood import (
     LEAST_PROBABILITY,
     REACH,
     TOO_MANY,
@@ -27,6 +26,7 @@ from .site_law import (
     signs,
     step_and_jitter,
 )
+from .schedule import Product, Schedule, schedule_of
 from .spread import steadied
 
 

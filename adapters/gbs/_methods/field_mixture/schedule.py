@@ -14,14 +14,14 @@ import numpy as np
 from cumsample.toolkit import Array, Floats, Floats32
 
 from .field import GaussianField, used_columns
+from .mean_gains import Block, dense_block, input_blocks, turned
 from .spread import Probe, best_spread, probed_sites
-from .typical import Block, dense_block, input_blocks, turned
 
 #: Kernels take this many rows at a time, and may write as many past a product's end.
 TILE = 6
 _TILE_COLUMNS = 96
 _RUN = 48
-# Shares of a matrix's norm that may be dropped. The gains only correct the hidden variable, and
+# Fractions of a matrix's norm that may be dropped. The gains only correct the hidden variable, and
 # what is dropped is orthogonal to what is kept, so cumulants move by less than its square.
 _EXACT, _GAIN_TOLERANCE = 1e-6, 0.03
 
@@ -81,7 +81,7 @@ def in_inputs(n_sites: int, n_inputs: int, n_normals: int) -> bool:
 def schedule_of(field: GaussianField) -> Schedule:
     """The steps of a field, worked out once."""
     if field not in _schedules:
-        # Far outside the method's range the typical Q need not stay finite. Such shots clip.
+        # Far outside the method's range the mean Q need not stay finite. Such shots clip.
         with np.errstate(all="ignore"):
             if in_inputs(field.n_sites, len(field.excess) // 2, field.n_normals):
                 _schedules[field] = _in_inputs(field)

@@ -7,8 +7,8 @@ from scipy.special import chdtri
 from cumsample.toolkit import Floats, Indices
 
 from .field import GaussianField, paired_rows
-from .site_law import LEAST_PROBABILITY, every_outcome, own_axes, quiet_chance
-from .typical import NORMALS, WEIGHTS, site_nodes, site_variances
+from .likelihood import LEAST_PROBABILITY, every_outcome, own_axes, vacuum_probability
+from .mean_gains import NORMALS, WEIGHTS, site_nodes, site_variances
 
 # Sums over the sites are estimated from this many.
 _MOST_SITES = 128
@@ -34,7 +34,7 @@ def probed_sites(field: GaussianField) -> Indices:
 
 
 def steadied(normals: Floats, spread: float) -> Floats:
-    """Shots × normals, whose mean square keeps the share `spread` of its distance from 1.
+    """Shots × normals, whose mean square keeps the fraction `spread` of its distance from 1.
 
     Their covariance stays the identity.
     """
@@ -82,7 +82,7 @@ def _sensitivities(field: GaussianField) -> Floats:
         return np.full(field.n_sites, 0.5)
     axes, q = own_axes(np.add(*field.own_blocks))
     x = (axes @ field.means.reshape(-1, 2, 1))[..., 0]
-    return np.asarray(quiet_chance(x, q, 0) * np.exp(-field.dark_rates) * q.sum(axis=1) / 4)
+    return np.asarray(vacuum_probability(x, q, 0) * np.exp(-field.dark_rates) * q.sum(axis=1) / 4)
 
 
 def _added_variance(
@@ -91,11 +91,11 @@ def _added_variance(
     """What one site's step adds to the variance of the total outcome. It should add nothing."""
     n, later, earlier = probe.n, slice(2 * probe.n + 2, None), slice(2 * probe.n)
     x = site_nodes(field, n, probe.axes, probe.q)
-    chances, u, jitter = every_outcome(x, probe.q, field.dark_rates[n], field.has_counts)
-    quiet, outcomes = chances[0] * WEIGHTS, np.arange(len(u)).repeat(len(_SIGNS))[:, None]
+    probabilities, u, jitter = every_outcome(x, probe.q, field.dark_rates[n], field.has_counts)
+    empty, outcomes = probabilities[0] * WEIGHTS, np.arange(len(u)).repeat(len(_SIGNS))[:, None]
     u = (u[:, None] + jitter[:, None, :, None] * _SIGNS[:, None]).reshape(-1, *x.shape)
-    chances = (chances * WEIGHTS / len(_SIGNS)).repeat(len(_SIGNS), axis=0)
-    H = np.einsum("kn,kni,knj->ij", chances, u, u)
+    probabilities = (probabilities * WEIGHTS / len(_SIGNS)).repeat(len(_SIGNS), axis=0)
+    H = np.einsum("kn,kni,knj->ij", probabilities, u, u)
 
     # How the other sites' y follow the node's normals. Each step keeps the total covariance.
     variances, directions = site_variances(field, n, probe.axes, probe.q)
@@ -114,11 +114,11 @@ def _added_variance(
 
     bend = (u @ B * u).sum(axis=2) - np.trace(B @ H)
     move = 2 * (u * p).sum(axis=2) + bend
-    made = np.sum(chances * (move**2 + 2 * bend * (others + outcomes)))
-    # The outcome's true tie to the bend is the curvature of its mean, along B.
+    made = np.sum(probabilities * (move**2 + 2 * bend * (others + outcomes)))
+    # The outcome's true correlation with the bend is the curvature of its mean, along B.
     if field.has_counts:
         kept = B.diagonal() @ (1 / probe.q)
     else:
-        kept = quiet @ (np.trace(B) - (x @ B * x).sum(axis=1))
+        kept = empty @ (np.trace(B) - (x @ B * x).sum(axis=1))
     taken = 4 * WEIGHTS @ (p @ H * p).sum(axis=1) + 2 * np.trace(B @ H @ B @ H) + 2 * kept
     return float(made - taken)

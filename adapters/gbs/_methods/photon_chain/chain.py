@@ -3,6 +3,7 @@
 A pure state is the function ψ(z) = exp(½ zᵀBz + γᵀz). Heterodyning mode n fixes z_n = β_n, and a
 photon in it is a derivative in z_n. A shot heterodynes every mode, then trades each β_n in turn for
 the mode's photon number, given the photons found so far and the β of the modes still to come.
+This is the chain rule of Bulmer et al., Science Advances 8, eabl9236 (2022).
 """
 
 import functools
@@ -23,10 +24,12 @@ PHASE_GRID = np.exp(2j * np.pi / PHASES * np.array([int(f"{k:06b}"[::-1], 2) for
 OVERFLOW = 255
 #: ε: a retired photon's shift is at most 1 / (2 √ε ‖B[i]‖), or a rare shot would run away.
 DAMPING = 0.01
-#: A photon whose only partner retires would have no amplitude. Its field keeps this share at least.
+#: A photon whose only partner retires would have no amplitude. Its field keeps this fraction at
+#: least.
 LEAST_FIELD = 1e-3
-# Couplings are sparse if a photon's neighbours hold under so many photons, and this share of all.
-_FEW_NEIGHBOURS, _SMALL_SHARE = 3.0, 0.2
+# Couplings are sparse if a photon's neighbours hold under so many photons, and this fraction of
+# all.
+_FEW_NEIGHBOURS, _SMALL_FRACTION = 3.0, 0.2
 
 
 class Uniforms(NamedTuple):
@@ -47,7 +50,7 @@ class PhotonChainModel(Storable):
     β − ᾱ, then those that `noise` adds to `means` to make α. `owners` is each mode's detector,
     and `dark_rates` each detector's mean of false photons. `ends` marks the modes after which no
     earlier mode is coupled to a later one. The detectors that share a label from 0 on in
-    `even_parts` count an even total. The table holds `order` photons.
+    `even_parts` count an even total. A shot retains `order` photons, in its table.
     """
 
     kind: ClassVar[str] = "photon-chain"
@@ -93,13 +96,13 @@ class PhotonChainModel(Storable):
         return sum(self._uniform_counts())
 
     @property
-    def brightest(self) -> float:
-        """Above this |β|², a mode has clicked, or overflowed, but for a chance under 1e-7."""
+    def max_intensity(self) -> float:
+        """Above this |β|², a mode has clicked, or overflowed, but for a probability under 1e-7."""
         return 450.0 if self.has_counts else 17.0
 
     @property
     def n_terms(self) -> int:
-        """The photon numbers that can follow from a |β|² under `brightest`."""
+        """The photon numbers that can follow from a |β|² under `max_intensity`."""
         return 640 if self.has_counts else PHASES + 1
 
     @property
@@ -130,7 +133,7 @@ class PhotonChainModel(Storable):
         """Whether the table holds only the photons that couplings join to the present mode."""
         places = self.places
         total, nearby = places.sum(), places @ (self.pairs != 0) @ places
-        return bool(nearby < total * min(_FEW_NEIGHBOURS, _SMALL_SHARE * total))
+        return bool(nearby < total * min(_FEW_NEIGHBOURS, _SMALL_FRACTION * total))
 
     def _uniform_counts(self) -> tuple[int, ...]:
         radii = 0 if self.has_counts else 2 * self.n_modes
@@ -142,7 +145,7 @@ class PhotonChainModel(Storable):
         return Uniforms(*np.split(uniforms, np.cumsum(self._uniform_counts()[:-1]), axis=1))
 
     def dark_outcomes(self, uniforms: Floats32) -> Bits:
-        """What the detectors would show with no light, from `Uniforms.dark`."""
+        """What the detectors would show with no photons, from `Uniforms.dark`."""
         outcomes = np.zeros((len(uniforms), self.n_bits), np.uint8)
         if uniforms.size:
             shots, detectors = np.nonzero(uniforms < -np.expm1(-self.dark_rates))

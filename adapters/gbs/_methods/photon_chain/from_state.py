@@ -17,7 +17,7 @@ from .chain import PhotonChainModel
 
 # An entry of B below this is rounding: it would make one pair of photons in 1e14 shots.
 _NEGLIGIBLE = 1e-7
-# Following the couplings must shorten them by this factor to be worth putting bright modes early.
+# Following the couplings must shorten them by this factor to be worth putting strong modes early.
 _SHORTER = 0.75
 
 _chains: WeakKeyDictionary[GaussianState, PhotonChainModel] = WeakKeyDictionary()
@@ -102,16 +102,16 @@ def _heterodyne(pairs: Array) -> Array:
 
 
 def _drawing_order(weights: Floats, photons: Floats) -> Indices:
-    """Dim modes first, so that the table stays small for long, unless the couplings are local.
+    """Weak modes first, so that few photons are retained for long, unless the couplings are local.
 
     Then each mode is followed by its partners, and a photon has done its work when it retires.
     """
     np.fill_diagonal(weights, 0)
-    dim_first = np.argsort(photons.round(9), kind="stable")
+    weak_first = np.argsort(photons.round(9), kind="stable")
     totals = weights.sum(axis=1) + _NEGLIGIBLE**2
-    following, behind = np.empty_like(dim_first), np.zeros(len(weights))
+    following, behind = np.empty_like(weak_first), np.zeros(len(weights))
     # The first walk ends at an edge of the state, which is where the second starts.
-    mode = int(dim_first[0])
+    mode = int(weak_first[0])
     for _ in range(2):
         behind[:] = 0
         for place in range(len(weights)):
@@ -125,4 +125,4 @@ def _drawing_order(weights: Floats, photons: Floats) -> Indices:
         return float(np.vdot(weights, np.abs(np.subtract.outer(places, places))))
 
     local = min(np.arange(len(weights)), following, key=reach)
-    return local if reach(local) < _SHORTER * reach(dim_first) else dim_first
+    return local if reach(local) < _SHORTER * reach(weak_first) else weak_first

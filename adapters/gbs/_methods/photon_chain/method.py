@@ -12,21 +12,26 @@ from . import orders
 from .chain import PhotonChainModel
 from .from_state import photon_chain
 
-# Beyond this, float32 cannot hold a dim mode's field beside a bright one's.
+# Beyond this, float32 cannot hold a weak mode's field beside a strong one's.
 _MOST_PHOTONS = 1e7
 # Preparing more modes takes minutes, which `auto` does not spend unasked.
 _MOST_OFFERED_MODES = 4096
-# A table that fills this seldom is as good as exact. Nearly exact is worth this factor in time.
+# A cut that is this rare is as good as exact. Nearly exact is worth this factor in time.
 _RARE, _WORTH = 1e-4, 3
-# With fewer photons a detector, no pilot resolves the higher orders, which a larger table mends.
-_DIM = 0.15
-# A larger table takes seconds to set up.
+# With fewer photons a detector, no pilot resolves the higher orders, which more retained photons
+# mend.
+_FEW_PHOTONS = 0.15
+# Retaining more photons takes seconds to set up.
 _MOST_UNASKED = 20
 _CHEAP_SECONDS, _SLOW_SECONDS = 1e-5, 3e-3
 
 
 class PhotonChain(Method):
-    """The chain rule on a Gaussian state's modes: exact until a shot's table of photons fills."""
+    """Chain-rule sampling of a Gaussian state's modes, exact while it retains every photon.
+
+    The chain rule is that of Bulmer et al., Science Advances 8, eabl9236 (2022). Past the
+    retained photons, the oldest is replaced by a displacement.
+    """
 
     name, orders, default_order = "photon-chain", range(orders.MAX_ORDER + 1), orders.USUAL_ORDER
     has_log_prob, draws_counts, order_is_of_cumulants = False, True, False
@@ -39,7 +44,7 @@ class PhotonChain(Method):
 
     def unsuited(self, source: CumulantSource) -> str | None:
         if not isinstance(source, GaussianSource):
-            return f"{self.name} samples Gaussian light, not a {type(source).__name__}. Use auto."
+            return f"{self.name} samples Gaussian states, not a {type(source).__name__}. Use auto."
         if (photons := source.state.photons.max()) > _MOST_PHOTONS:
             return (
                 f"{self.name} takes modes of up to {_MOST_PHOTONS:.0e} photons, and this state has "
@@ -84,8 +89,8 @@ class PhotonChain(Method):
         budget = max(_CHEAP_SECONDS, _WORTH * usual.seconds)
         cheap = [k for k in range(highest + 1) if offer(k).seconds <= budget]
         first = cheap[-1] if tails[cheap[-1]] < orders.NEARLY_EXACT else usual.order
-        is_dim = source.state.mean_photons < _DIM * source.n_bits
-        if first == usual.order and is_dim and first + 5 in cheap:
+        has_few_photons = source.state.mean_photons < _FEW_PHOTONS * source.n_bits
+        if first == usual.order and has_few_photons and first + 5 in cheap:
             first += 5
         higher = [offer(k) for k in (first + 5, first + 10) if k <= orders.MAX_ORDER]
         wanted = tails[min(first, len(tails) - 1)] >= _RARE
@@ -95,22 +100,22 @@ class PhotonChain(Method):
         return orders.order_for_bound(cast(GaussianSource, source), bound)
 
     def order_for_ones(self, most: int) -> int | None:
-        """A shot that never holds more photons than the table has its exact probability."""
+        """A shot that never holds more photons than are retained has its exact probability."""
         return most if most in self.orders else None
 
     def clipping(self, share: float, order: int) -> str | None:
         if not share:
             return (
-                f"No shot filled the table of {order} photons, and until one does they are exact."
+                f"No shot exceeded the {order} retained photons, and until one does they are exact."
             )
         if share > 0.99:
             return (
-                f"Nearly every shot filled the table of {order} photons, so the shots have no "
-                "bound on their total variation distance from the true law."
+                f"Nearly every shot exceeded the {order} retained photons, so the shots have no "
+                "bound on their total variation distance from the true distribution."
             )
         return (
-            f"{100 * share:.2g}% of the shots filled the table of {order} photons. The rest are "
-            "exact, so that share bounds the total variation distance from the true law."
+            f"{100 * share:.2g}% of the shots exceeded the {order} retained photons. The rest are "
+            "exact, so that fraction bounds the total variation distance from the source."
         )
 
     def prepare(self, source: CumulantSource, order: int) -> PhotonChainModel:

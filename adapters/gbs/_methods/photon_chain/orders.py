@@ -1,4 +1,4 @@
-"""What an order costs on a state, how often its table fills, and which order keeps a bound."""
+"""What an order costs on a state, how often it truncates, and which order keeps a bound."""
 
 import math
 from weakref import WeakKeyDictionary
@@ -19,16 +19,17 @@ from .from_state import photon_chain
 MAX_ORDER = 24
 #: Slopes are within about 0.02 from here on, and lower orders are hardly faster.
 USUAL_ORDER = 6
-#: A chain that fills its table this seldom is right in ways that no pilot could measure.
+#: A chain that truncates this seldom is right in ways that no pilot could measure.
 NEARLY_EXACT = 0.01
-# The estimated core time of the pilot that measures a bound, and the full tables it hopes to see.
+# The estimated core time of the pilot that measures a bound, and the truncated shots it hopes to
+# see.
 _PILOT_SECONDS, _PILOT_EVENTS = 2.0, 2000
 # The shots that measure a sparse state's clusters.
 _FEW_SHOTS = 1024
 # The fast kernel runs so many shots with equally full tables at once, out of a batch of this size.
 _BLOCK, _BATCH = 16, 1024
 
-_cluster_laws: WeakKeyDictionary[GaussianState, Floats | None] = WeakKeyDictionary()
+_cluster_distributions: WeakKeyDictionary[GaussianState, Floats | None] = WeakKeyDictionary()
 
 
 def table_products(size: int) -> float:
@@ -37,7 +38,7 @@ def table_products(size: int) -> float:
 
 
 def shot_seconds(n_modes: int, order: int, loads: Floats) -> float:
-    """The rough core time of a shot, if `loads` is the law of the photons that enter its table.
+    """The rough core time of a shot, given the distribution `loads` of its number of photons.
 
     The last entry of `loads` stands for all that are larger.
     """
@@ -53,8 +54,8 @@ def shot_seconds(n_modes: int, order: int, loads: Floats) -> float:
     return float(n_modes * (8e-8 + 2e-10 * n_modes) + loads @ (n_modes * each_mode + retired))
 
 
-def load_law(mean: float, variance: float, most: int | None = None) -> Floats:
-    """A beta-binomial law of at most `most` clicks, or a negative binomial law of photons."""
+def retained_distribution(mean: float, variance: float, most: int | None = None) -> Floats:
+    """A beta-binomial distribution of at most `most` clicks, or a negative binomial one."""
     if mean < 1e-12:
         return np.ones(1)
     if most is None:
@@ -63,18 +64,22 @@ def load_law(mean: float, variance: float, most: int | None = None) -> Floats:
         logs = gammaln(k + mean / odds) - gammaln(k + 1) + k * math.log(odds / (1 + odds))
     else:
         k, rate = np.arange(most + 1), min(mean / most, 1 - 1e-9)
-        tie = np.clip((variance / (most * rate * (1 - rate)) - 1) / max(most - 1, 1), 1e-6, 0.99)
-        logs = betaln(k + rate * (1 / tie - 1), most - k + (1 - rate) * (1 / tie - 1))
+        correlation = np.clip(
+            (variance / (most * rate * (1 - rate)) - 1) / max(most - 1, 1), 1e-6, 0.99
+        )
+        logs = betaln(
+            k + rate * (1 / correlation - 1), most - k + (1 - rate) * (1 / correlation - 1)
+        )
         logs -= gammaln(k + 1) + gammaln(most - k + 1)
-    law: Floats = softmax(logs)
-    return law
+    distribution: Floats = softmax(logs)
+    return distribution
 
 
-def _cluster_law(state: GaussianState) -> Floats | None:
-    """The law of a shot's largest cluster, where that is much less than its total."""
+def _cluster_distribution(state: GaussianState) -> Floats | None:
+    """The distribution of a shot's largest cluster, where that is much less than its total."""
     # Loss couples every mode to every other, so only a pure state is worth a look for zeros.
-    quiet = attrs.evolve(state, means=0 * state.means, dark_counts=0 * state.dark_counts)
-    if not has_even_total(quiet) or max(map(len, independent_parts(state))) <= MAX_ORDER:
+    empty = attrs.evolve(state, means=0 * state.means, dark_counts=0 * state.dark_counts)
+    if not has_even_total(empty) or max(map(len, independent_parts(state))) <= MAX_ORDER:
         return None
     if not (chain := photon_chain(state, USUAL_ORDER)).is_sparse:
         return None
@@ -83,42 +88,42 @@ def _cluster_law(state: GaussianState) -> Floats | None:
 
 
 def source_loads(source: GaussianSource) -> Floats:
-    """An estimate of the law of a shot's total or, in a sparse state, of its largest cluster."""
-    if (state := source.state) not in _cluster_laws:
-        _cluster_laws[state] = _cluster_law(state)
-    if (law := _cluster_laws[state]) is not None:
-        return law
+    """The rough distribution of a shot's total or, in a sparse state, of its largest cluster."""
+    if (state := source.state) not in _cluster_distributions:
+        _cluster_distributions[state] = _cluster_distribution(state)
+    if (distribution := _cluster_distributions[state]) is not None:
+        return distribution
     photons = state.mean_photons
     mean, variance = source.total_moments() or (photons, 3 * photons)
-    return load_law(mean, variance, None if source.has_counts else source.n_bits)
+    return retained_distribution(mean, variance, None if source.has_counts else source.n_bits)
 
 
 def chain_loads(chain: PhotonChainModel) -> Floats:
     """A cruder estimate, from the model alone."""
     total = chain.places.sum()
     mean = min(total, USUAL_ORDER) if chain.is_sparse else total
-    return load_law(mean, 3 * mean, None if chain.has_counts else chain.n_modes)
+    return retained_distribution(mean, 3 * mean, None if chain.has_counts else chain.n_modes)
 
 
-def full_share(source: GaussianSource, order: int) -> float:
-    """An estimate of the share of shots whose table fills."""
+def truncated_fraction(source: GaussianSource, order: int) -> float:
+    """An estimate of the fraction of shots that are truncated."""
     if not source.has_counts and order >= source.n_bits:
         return 0.0
     return float(source_loads(source)[order + 1 :].sum())
 
 
 def _photon_tails(state: GaussianState) -> Floats:
-    """The exact chance of more than 0, 1, ... `MAX_ORDER` photons, from the generating function."""
+    """The exact probability of more than 0, 1, ... `MAX_ORDER` photons."""
     with using_threads():
         excess, axes = np.linalg.eigh((state.cov - np.eye(len(state.cov))) / 2)
     squares, q = (state.means @ axes) ** 2 / 2, 1 / (1 + excess)
     k = np.arange(1, MAX_ORDER + 1)
     powers = (1 - q) ** (k[:, None] - 1)
     slopes = (powers @ (1 - q) + k * (powers @ (squares * q**2))) / 2
-    law = [math.exp((np.log(q).sum() - squares @ q) / 2)]
+    distribution = [math.exp((np.log(q).sum() - squares @ q) / 2)]
     for n in k:
-        law.append(slopes[:n] @ law[::-1] / n)
-    return np.asarray(np.maximum(1 - np.cumsum(law), 1e-13))
+        distribution.append(slopes[:n] @ distribution[::-1] / n)
+    return np.asarray(np.maximum(1 - np.cumsum(distribution), 1e-13))
 
 
 def _loads(chain: PhotonChainModel, outcomes: Bits) -> Indices:
@@ -152,7 +157,7 @@ def _pilot_loads(chain: PhotonChainModel, n_shots: int) -> Indices:
 
 
 def _measured_tails(chain: PhotonChainModel, bound: float) -> Floats:
-    """Upper limits on the share of full tables at each order."""
+    """Upper limits on the fraction of truncated shots at each order."""
     affordable = _PILOT_SECONDS / shot_seconds(chain.n_modes, chain.order, chain_loads(chain))
     found = _pilot_loads(chain, max(2048, int(min(_PILOT_EVENTS / bound, affordable))))
     over = (found > np.arange(MAX_ORDER + 1)[:, None]).sum(axis=1)
@@ -161,7 +166,7 @@ def _measured_tails(chain: PhotonChainModel, bound: float) -> Floats:
 
 
 def order_for_bound(source: GaussianSource, bound: float) -> int:
-    """The lowest order whose table fills in at most `bound` of the shots."""
+    """The lowest order that truncates at most `bound` of the shots."""
     chain = photon_chain(source.state, USUAL_ORDER)
     tails = np.minimum(_photon_tails(source.state), _measured_tails(chain, bound))
     most = OVERFLOW if chain.has_counts else 1
@@ -175,7 +180,7 @@ def order_for_bound(source: GaussianSource, bound: float) -> int:
         return int(np.argmax(tails <= bound))
     nearest = f"Ask for a bound of {1.1 * tails[-1]:.2g}, or leave" if tails[-1] < 0.5 else "Leave"
     raise LimitError(
-        f"photon-chain cannot keep within {bound:g} of the true law on this state: up to "
-        f"{100 * min(tails[-1], 1):.3g}% of its shots hold more than the {MAX_ORDER} photons of "
-        f"the largest table. {nearest} out the bound and read `check()`."
+        f"photon-chain cannot keep within {bound:g} of the true distribution on this state: up to "
+        f"{100 * min(tails[-1], 1):.3g}% of its shots hold more than the {MAX_ORDER} photons "
+        f"that can be retained. {nearest} out the bound and read `check()`."
     )

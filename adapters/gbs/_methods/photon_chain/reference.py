@@ -11,7 +11,7 @@ from cumsample import Model
 from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Indices, Kernel
 
 from .chain import DAMPING, LEAST_FIELD, OVERFLOW, PHASE_GRID, PhotonChainModel, standard_normals
-from .twins import Twins
+from .parity import ParityRepair
 
 
 def make_kernel(model: Model) -> Kernel:
@@ -87,7 +87,7 @@ class _ReferenceKernel(Kernel):
     def __init__(self, chain: PhotonChainModel) -> None:
         self._chain, self._scales, self._ahead = chain, chain.scales, chain.ahead
         self._damping = DAMPING * (np.abs(chain.pairs) ** 2).sum(axis=1)
-        self._twins = Twins(chain)
+        self._parity = ParityRepair(chain)
 
     def draw(self, uniforms: Floats32) -> tuple[Bits, Flags]:
         chain, shots = self._chain, len(uniforms)
@@ -109,9 +109,9 @@ class _ReferenceKernel(Kernel):
                 clipped[rows] = True
             g[:, n] += (table.bends * table.drifts * chain.pairs[n]).sum(axis=1)
             # A mode whose detector has clicked, or surely will, stays heterodyned.
-            bright = np.abs(beta[:, n]) ** 2 > chain.brightest
-            outcomes[bright, detector] = OVERFLOW if chain.has_counts else 1
-            undecided = ~bright & (chain.has_counts | (outcomes[:, detector] == 0))
+            saturated = np.abs(beta[:, n]) ** 2 > chain.max_intensity
+            outcomes[saturated, detector] = OVERFLOW if chain.has_counts else 1
+            undecided = ~saturated & (chain.has_counts | (outcomes[:, detector] == 0))
             for size, rows in self._by_size(table, undecided):
                 self._move(g, table, rows, n, -beta[rows, n])
                 drawn = (beta[rows, n], picks[rows, n], radii[rows, 2 * n : 2 * n + 2].prod(axis=1))
@@ -122,7 +122,7 @@ class _ReferenceKernel(Kernel):
                 self._retire_oldest(g, table, rows, n)
                 clipped[rows] = True
         stored = np.minimum(outcomes, OVERFLOW).astype(np.uint8)
-        self._twins.mend(stored, clipped, parities)
+        self._parity.mend(stored, clipped, parities)
         return stored, clipped
 
     @staticmethod
@@ -174,7 +174,7 @@ class _ReferenceKernel(Kernel):
     ) -> Indices:
         """Mode n's outcome in shots that hold `size` photons.
 
-        The amplitude is f(z) = Σ f_k z^k. Given |β|, the chance of k photons is ∝ |f_k β^k|².
+        The amplitude is f(z) = Σ f_k z^k. Given |β|, the probability of k photons is ∝ |f_k β^k|².
         """
         chain = self._chain
         slopes = beta[:, None] * chain.pairs[n, table.modes[rows, :size]]
@@ -184,8 +184,8 @@ class _ReferenceKernel(Kernel):
         series = _series(polynomial, linear, square, min(chain.n_terms, int(reach)))
         counts, left = _pick(np.abs(series) ** 2, picks)
 
-        lit = np.flatnonzero(counts)
-        k, series, beta, rows = counts[lit], series[lit], beta[lit], rows[lit]
+        occupied = np.flatnonzero(counts)
+        k, series, beta, rows = counts[occupied], series[occupied], beta[occupied], rows[occupied]
         if chain.has_counts:
             # Photons for which the table has no room become a shift at once.
             added, at = np.minimum(k, chain.order + 1 - size), np.arange(len(k))
@@ -194,10 +194,10 @@ class _ReferenceKernel(Kernel):
         else:
             # A click is one photon on top of a coherent state w, which has the weight |f′(w)|².
             added, powers = np.ones_like(k), np.arange(series.shape[1] - 1)
-            radius = radii[lit] ** (0.5 / k)
+            radius = radii[occupied] ** (0.5 / k)
             slope = series[:, 1:] * (powers + 1) * radius[:, None] ** powers
             on_grid = np.einsum("sj,jp->sp", slope, PHASE_GRID ** powers[:, None])
-            step = beta * radius * PHASE_GRID[_pick(np.abs(on_grid) ** 2, left[lit])[0]]
+            step = beta * radius * PHASE_GRID[_pick(np.abs(on_grid) ** 2, left[occupied])[0]]
         self._move(g, table, rows, n, step)
         table.modes[rows, size:], table.fields[rows, size:] = n, g[rows, n, None]
         table.held[rows] += added

@@ -123,7 +123,7 @@ def test_the_split_of_delay_lines_is_physical_and_keeps_their_zeros(pulses):
     symplectic = np.kron(np.eye(4 * pulses), [[0, 1j], [-1j, 0]])
     least = np.linalg.eigvalsh(np.eye(len(v)) + 2 * v @ field.excess @ v.T + symplectic)[0]
     assert least > -1e-6
-    assert field.quantum_share < 0.07
+    assert field.quantum_fraction < 0.07
 
 
 def test_a_saved_factored_field_draws_the_same_counts(tmp_path):

@@ -1,4 +1,4 @@
-"""A site that counts photons, as in `site_law.py`."""
+"""A site that counts photons, as in `likelihood.py`."""
 
 import math
 
@@ -20,12 +20,12 @@ from cumsample.toolkit.jit import (
     where_less,
 )
 
-from ..site_law import HERMITE, LEAST_PROBABILITY, ROUNDING, TOO_MANY, partitions
+from ..likelihood import HERMITE, LEAST_PROBABILITY, ROUNDING, TOO_MANY, partitions
 
 # Order 3's scratch holds tables of 5 × 5 vectors: the series now, and at the count drawn; the
 # moments; the cumulants. Then come five vectors for turning a tensor.
 _NOW, _KEPT, _MOMENTS, _CUMULANTS, _TURNING, SERIES_ROWS = 0, 25, 50, 75, 100, 105
-# A bright site's F_0 would underflow, so its series starts some factors of e^20 too large.
+# With many photons, F_0 would underflow, so its series starts some factors of e^20 too large.
 _STRIDE, _SHRINK = 20.0, math.exp(-20)
 
 _HERMITE = np.array([row + (0,) * (5 - len(row)) for row in HERMITE], np.float32)
@@ -42,7 +42,7 @@ def draw_count(
     uniform: Vector,
     series: Floats32 | None,
 ) -> tuple[Vector, Vector, Vector, Vector, Vector]:
-    """The count, the two entries of u, ½ tr(I − H), and 1 where a chance was out of range."""
+    """The count, the two entries of u, ½ tr(I − H), and 1 where a probability was out of range."""
     rho0, rho1 = 1.0 - q0, 1.0 - q1
     # Past this bound, every count is too many alike.
     square0, square1 = at_most(x0 * x0, 2000.0), at_most(x1 * x1, 2000.0)
@@ -52,14 +52,14 @@ def draw_count(
     clipped = where_less(F, 1 + ROUNDING, 0.0, 1.0)
     weight0, weight1 = q0 * square0, q1 * square1
     S0 = S1 = T0 = T1 = total = last = count = along0 = along1 = bend = R0 = R1 = splat(0.0)
-    searching = chance = splat(1.0)
+    searching = probability = splat(1.0)
     for k in range(TOO_MANY + 1):
         step0, step1 = F - q0 * S0, F - q1 * S1
         twice0, twice1 = step0 - q0 * R0, step1 - q1 * R1
         likely = F * searching
         clipped = where_less(likely, -ROUNDING, 1.0, clipped)
         count = where_less(LEAST_PROBABILITY, likely, k, count)
-        chance = where_less(LEAST_PROBABILITY, likely, F, chance)
+        probability = where_less(LEAST_PROBABILITY, likely, F, probability)
         along0 = where_less(LEAST_PROBABILITY, likely, step0, along0)
         along1 = where_less(LEAST_PROBABILITY, likely, step1, along1)
         bend = where_less(LEAST_PROBABILITY, likely, square0 * twice0 + square1 * twice1, bend)
@@ -79,7 +79,7 @@ def draw_count(
         T0, T1 = S0 + rho0 * shrink * T0, S1 + rho1 * shrink * T1
         F = 2.0 * dark * shrink * F + rho0 * S0 + rho1 * S1 + weight0 * T0 + weight1 * T1
         F *= np.float32(0.5) / np.float32(k + 1)
-    inverse = -1.0 / chance
+    inverse = -1.0 / probability
     count = where_less(0.0, searching, TOO_MANY, count)
     u0, u1 = x0 * along0 * inverse, x1 * along1 * inverse
     trace = (bend - along0 - along1) * inverse + u0 * u0 + u1 * u1

@@ -26,7 +26,7 @@ from cumsample.toolkit.jit import (
 )
 
 from ..field import GaussianField
-from ..site_law import TOO_MANY
+from ..likelihood import TOO_MANY
 from .randoms import fill_from_stream
 
 

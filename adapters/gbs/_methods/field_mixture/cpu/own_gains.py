@@ -16,7 +16,7 @@ from .tiles import filter_with_own_gains
 
 
 def _padded(array: Floats, *shape: int) -> Floats32:
-    """`array` in float32, grown to `shape` with zeros: sites that never fire."""
+    """`array` in float32, grown to `shape` with zeros: sites that stay empty."""
     grown = np.zeros(shape, np.float32)
     grown[tuple(map(slice, array.shape))] = array
     return grown

@@ -27,16 +27,16 @@ from cumsample.toolkit.jit import (
 )
 
 from ..field import GaussianField, used_columns
+from ..likelihood import LEAST_PROBABILITY, ROUNDING
 from ..schedule import TILE, Product, Run, Schedule, schedule_of
-from ..site_law import LEAST_PROBABILITY, ROUNDING
 from .counts import draw_count
 from .groups import GroupKernel, Shots, begin, finish
 from .randoms import normal
 
 _STRIP = 2 * LANES
-# A site's constants: its mean; log of its chance of quiet at x = 0; its dark rate; q; and its
+# A site's constants: its mean; its log probability of vacuum at x = 0; its dark rate; q; and its
 # gains on the tile's first two sites, row by row.
-_MEAN, _LOG_QUIET, _DARK, _Q, _GAINS, _PER_SITE = 0, 2, 3, 4, 6, 14
+_MEAN, _LOG_VACUUM, _DARK, _Q, _GAINS, _PER_SITE = 0, 2, 3, 4, 6, 14
 # Weights that stay in the cache need few shots at a time. Those read from memory need more.
 _CACHED_WEIGHTS, _FEW_SHOTS, _MANY_SHOTS = 1 << 19, 64, 128
 
@@ -60,9 +60,9 @@ def _tiles(step: Product | Run) -> Iterator[tuple[Floats32, tuple[int, ...]]]:
 
 def _site_constants(field: GaussianField, schedule: Schedule) -> Floats32:
     constants = np.zeros((field.n_sites, _PER_SITE), np.float32)
-    log_quiet = np.log(schedule.q).sum(axis=1) / 2 - field.dark_rates
+    log_vacuum = np.log(schedule.q).sum(axis=1) / 2 - field.dark_rates
     constants[:, :_GAINS] = np.column_stack(
-        [schedule.means, log_quiet, field.dark_rates, schedule.q]
+        [schedule.means, log_vacuum, field.dark_rates, schedule.q]
     )
     for run in (step for step in schedule.steps if isinstance(step, Run)):
         for row in range(0, len(run.gains), 2):
@@ -187,10 +187,10 @@ def _decide(
                 x1 += u * load_one(constants, own + _GAINS + 4 + column)
         uniform, flags = load(shots.draws, place), load(shots.flags, group * LANES)
         if counts is None:
-            quiet = exp(load_one(constants, own + _LOG_QUIET) - 0.5 * (x0 * x0 + x1 * x1))
-            flags = where_less(quiet, 1 + ROUNDING, flags, 1.0)
-            outcome = where_less(uniform, quiet, 0.0, 1.0)
-            factor = quiet / (outcome - quiet)
+            empty = exp(load_one(constants, own + _LOG_VACUUM) - 0.5 * (x0 * x0 + x1 * x1))
+            flags = where_less(empty, 1 + ROUNDING, flags, 1.0)
+            outcome = where_less(uniform, empty, 0.0, 1.0)
+            factor = empty / (outcome - empty)
             u0, u1 = factor * x0, factor * x1
             noise = (1.0 + factor) * (1.0 - factor * 0.5 * (x0 * x0 + x1 * x1))
         else:

@@ -19,7 +19,7 @@ from cumsample.toolkit.jit import (
     where_less,
 )
 
-from ..site_law import LEAST_PROBABILITY, ROUNDING
+from ..likelihood import LEAST_PROBABILITY, ROUNDING
 from .counts import draw_count, find_cumulants, turn_back
 
 # The vectors kept for each site: u and H as revised, then as first matched; the dropped
@@ -63,15 +63,15 @@ def _click(
     (x, p), xx, xp, pp = y, excess[0] + 1.0, excess[1], excess[2] + 1.0
     inverse = 1.0 / at_least(xx * pp - xp * xp, LEAST_PROBABILITY)
     b_x, b_p = (pp * x - xp * p) * inverse, (xx * p - xp * x) * inverse
-    quiet = exp((x * b_x + p * b_p) * -0.5 - dark) * sqrt(inverse)
-    clipped = where_less(quiet, 1 + ROUNDING, 0.0, 1.0)
-    quiet = at_most(at_least(quiet, 0.0), 1.0)
-    c = where_less(uniform, quiet, 1.0, quiet / at_most(quiet - 1.0, -LEAST_PROBABILITY))
+    empty = exp((x * b_x + p * b_p) * -0.5 - dark) * sqrt(inverse)
+    clipped = where_less(empty, 1 + ROUNDING, 0.0, 1.0)
+    empty = at_most(at_least(empty, 0.0), 1.0)
+    c = where_less(uniform, empty, 1.0, empty / at_most(empty - 1.0, -LEAST_PROBABILITY))
     A, k2 = (pp * inverse, -xp * inverse, xx * inverse), c * (1.0 - c)
     h_xx, h_xp = c * A[0] - k2 * b_x * b_x, c * A[1] - k2 * b_x * b_p
     _store_five(sites, n, _U, (-c * b_x, -c * b_p, h_xx, h_xp), c * A[2] - k2 * b_p * b_p)
     _keep_dropped(sites, n * PER_SITE * LANES, A, b_x, b_p, c)
-    return where_less(uniform, quiet, 0.0, 1.0), clipped
+    return where_less(uniform, empty, 0.0, 1.0), clipped
 
 
 @inlined

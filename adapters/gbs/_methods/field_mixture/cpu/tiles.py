@@ -23,7 +23,7 @@ from cumsample.toolkit.jit import (
     where_less,
 )
 
-from ..site_law import REACH
+from ..likelihood import REACH
 from .sites import decide, inform, revise, shift, times_h
 
 # Columns of the panel that stay in the first-level cache while the tiles stream past.

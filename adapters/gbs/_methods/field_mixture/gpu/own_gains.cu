@@ -2,9 +2,9 @@
 //
 // The block G[k][n] of gains is worked out when step n needs it, from the columns of the earlier
 // steps, as a left-looking Cholesky does.
-#include "site_law.cuh"
+#include "likelihood.cuh"
 
-// As in site_law.py.
+// As in likelihood.py.
 constexpr double REACH = 20;
 
 struct Field {
@@ -69,7 +69,7 @@ __device__ inline int binomial(int n, int k) {
     return value;
 }
 
-// The derivatives of the log chance: first those of the chance, then cumulants from these moments.
+// The derivatives of the log probability: first those of the probability, then cumulants from these moments.
 __device__ inline Table<4> log_derivatives(const double* x, const Table<4>& series) {
     const int hermite[5][5] = {{1}, {0, -1}, {0, -1, 1}, {0, 0, 3, -1}, {0, 0, 3, -6, 1}};
     Table<4> moments = {}, cumulants = {};

@@ -1,7 +1,7 @@
 // Order 2: the runs of the schedule, and what its products need besides cuBLAS.
-#include "site_law.cuh"
+#include "likelihood.cuh"
 
-// The mean square of a shot's normals keeps the share `spread` of its distance from 1.
+// The mean square of a shot's normals keeps the fraction `spread` of its distance from 1.
 KERNEL field_steady(Sites sites, Lanes work, float spread) {
     double square = 0;
     for (int h = 0; h < sites.n_normals; ++h) square += work[h] * work[h];

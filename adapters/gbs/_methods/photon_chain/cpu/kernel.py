@@ -10,7 +10,7 @@ from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Kernel, usin
 from cumsample.toolkit.jit import aligned_zeros
 
 from ..chain import DAMPING, PhotonChainModel, standard_normals
-from ..twins import Twins
+from ..parity import ParityRepair
 from .matchings import SLOT, first_factor, programs
 from .rows import TILE, TILE_MODES
 from .site import Site, new_site
@@ -57,7 +57,11 @@ class ChainKernel(Kernel):
     width = 64
 
     def __init__(self, chain: PhotonChainModel) -> None:
-        self._chain, self._programs, self._twins = chain, programs(chain.order), Twins(chain)
+        self._chain, self._programs, self._parity = (
+            chain,
+            programs(chain.order),
+            ParityRepair(chain),
+        )
         # A large batch fills the blocks of rare sizes of table; a small one stays in the cache.
         self.shots_per_call = 1024 if chain.order > 10 else 512 if chain.n_modes <= 48 else 256
         scales = chain.scales
@@ -67,7 +71,7 @@ class ChainKernel(Kernel):
             _tiled(pairs.real, pairs.imag),
             _tiled(np.tril(pairs.real, -1), np.tril(pairs.imag, -1)),
             (chain.ahead / scales**2).astype(np.float32),
-            chain.brightest * scales**2,
+            chain.max_intensity * scales**2,
             DAMPING * (np.abs(chain.pairs) ** 2).sum(axis=1) / scales**2,
             np.array(chain.owners, np.int64),
             np.array(chain.ends),
@@ -120,5 +124,5 @@ class ChainKernel(Kernel):
             waiting.counts[:] = 0
             memory = tables, waiting, site, rows
             sweep(self._modes, self._programs, *memory, uniforms, outcomes, clipped)
-        self._twins.mend(outcomes, clipped, parts.parities)
+        self._parity.mend(outcomes, clipped, parts.parities)
         return outcomes, clipped

@@ -21,9 +21,10 @@ from .matchings import BLOCK, SLOT
 
 # The rows of `Site.lanes`. The first two take a row for each part of a complex number.
 LINEAR, SQUARE, PICK, COUNT, LENGTH, TOTAL, N_ROWS = 0, 2, 4, 5, 6, 7, 8
-# A series stops when two terms in a row weigh less than this share.
+# A series stops when two terms in a row weigh less than this fraction.
 _TAIL = 1e-8
-# The series of a bright mode starts from a small number, so that its peak stays in range.
+# The series of a mode with many photons starts from a small number, so that its peak stays in
+# range.
 _BRIGHT, _SMALL_START = 1e4, 1e-130
 _ROOTS = np.exp(2j * np.pi / PHASES * np.arange(PHASES // 2))
 

@@ -36,7 +36,7 @@ class Modes(NamedTuple):
     planes: Floats32
     earlier: Floats32
     ahead: Floats32
-    brightest: Floats
+    max_intensity: Floats
     damping: Floats
     owners: Indices
     ends: Flags
@@ -240,7 +240,7 @@ def sweep(
     outcomes: Bits,
     clipped: Flags,
 ) -> None:
-    """Add the light to `outcomes`, which hold the dark counts. `rows` hold each shot's g and β."""
+    """Add the photons to `outcomes`, the dark counts. `rows` hold each shot's g and β."""
     held, queued, present = tables.held, tables.queued, tables.present
     for mode in range(len(model.owners)):
         owner = np.uint32(model.owners[mode])
@@ -266,8 +266,8 @@ def sweep(
             if clipped[shot]:
                 present[shot, 1] += follow(model.earlier, rows, shot, mode, beta)
                 write(rows, shot, mode, FIELD, present[shot, 1])
-            bright = norm(beta) > model.brightest[mode]
-            if bright or (outcomes[shot, owner] and not model.has_counts):
+            saturated = norm(beta) > model.max_intensity[mode]
+            if saturated or (outcomes[shot, owner] and not model.has_counts):
                 # The detector has clicked, or surely will: the mode stays heterodyned.
                 outcomes[shot, owner] = OVERFLOW if model.has_counts else 1
                 shift(model.planes, rows, shot, mode, 0 if clipped[shot] else mode, beta)

@@ -1,4 +1,4 @@
-// The law of one site's outcome, as in site_law.py, and what else both orders share.
+// The distribution of one site's outcome, as in likelihood.py, and what else both orders share.
 #include "chain.cuh"
 
 // Keeps a ratio finite where an outcome is all but impossible.
@@ -40,7 +40,7 @@ __device__ Table<degree> extended(const Table<degree>& before, double F, const d
     return now;
 }
 
-// Draw site n, add its outcome to its owner's, and give the outcome's series over its chance.
+// Draw site n, add its outcome to its owner's, and give the outcome's series over its probability.
 template <int degree>
 __device__ Table<degree> draw_site(Chain chain, Sites sites, int n, const double* x, const double* q) {
     double dark = sites.dark_rates[n], uniform = chain.uniform(n);
@@ -68,9 +68,9 @@ __device__ Table<degree> draw_site(Chain chain, Sites sites, int n, const double
         outcome = uniform >= F;
     }
     double c = outcome ? -F / fmax(1 - F, LEAST_PROBABILITY) : 1;
-    double chance = fmax(kept.at[0][0], LEAST_PROBABILITY);
+    double probability = fmax(kept.at[0][0], LEAST_PROBABILITY);
     for (int i = 0; i <= degree; ++i) {
-        for (int j = 0; j <= degree; ++j) kept.at[i][j] = sites.has_counts ? kept.at[i][j] / chance : c;
+        for (int j = 0; j <= degree; ++j) kept.at[i][j] = sites.has_counts ? kept.at[i][j] / probability : c;
     }
     kept.at[0][0] = 1;
     int sum = chain.bit(sites.owners[n]) + outcome, most = sites.has_counts ? TOO_MANY : 1;

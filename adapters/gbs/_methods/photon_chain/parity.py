@@ -1,7 +1,7 @@
-"""Mending the counts of shots in which a retired photon lost its twin.
+"""Restoring the parity of shots in which a retired photon lost its partner.
 
-Drawing such shots again would thin out the bright ones. Photons are doubled and dropped instead,
-at random and at even odds, which leaves the mean of every count as it was.
+Drawing such shots again would thin out those with many photons. Photons are doubled and dropped
+instead, at random and at even odds, which leaves the mean of every count as it was.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..._state.structure import halves
 from .chain import OVERFLOW, PhotonChainModel
 
 
-class Twins:
+class ParityRepair:
     """Each of the chain's `even_parts`, as two sides if every pair has a photon in each."""
 
     def __init__(self, chain: PhotonChainModel) -> None:
@@ -40,7 +40,7 @@ class Twins:
             broken = (total % 2 == 1) | (totals[0] != totals[-1])
             shots, total = suspects[broken], total[broken]
             up, offsets = np.divmod(2 * uniforms[shots, part].astype(np.float64), 1)
-            # A shot that filled its table must not pass for one that did not.
+            # A shot that was truncated must not pass for one that was not.
             n_pairs = (total + ((up == 1) | (total == self._order + 1))) // 2
             for side, one in zip(sides, counts, strict=True):
                 wanted = 2 * n_pairs // len(sides)

@@ -8,7 +8,7 @@ import numpy as np
 from cumsample.toolkit import Array, Floats
 
 from .field import GaussianField, used_columns
-from .site_law import every_outcome, own_axes
+from .likelihood import every_outcome, own_axes
 
 _PANEL = 96
 _NOTHING = np.zeros((0, 0))
@@ -81,10 +81,10 @@ def _condition(field: GaussianField, sites: slice, N: Floats) -> tuple[Block, Fl
             N[2 * j :, own] -= N[2 * j :, before] @ turned(H[start // 2 : j], N[own, before].T)
             axes[j], q[j] = own_axes(N[own, own])
             x = site_nodes(field, n, axes[j], q[j])
-            chances, u, jitter = every_outcome(x, q[j], field.dark_rates[n], field.has_counts)
+            probabilities, u, jitter = every_outcome(x, q[j], field.dark_rates[n], field.has_counts)
             # Q loses what y gains: the mean of u uᵀ, which is that of H, and the jitter.
-            H[j] = (u * (chances * WEIGHTS)[..., None]).reshape(-1, 2).T @ u.reshape(-1, 2)
-            H[j] += np.eye(2) * ((chances * jitter**2).sum(axis=0) @ WEIGHTS)
+            H[j] = (u * (probabilities * WEIGHTS)[..., None]).reshape(-1, 2).T @ u.reshape(-1, 2)
+            H[j] += np.eye(2) * ((probabilities * jitter**2).sum(axis=0) @ WEIGHTS)
             N[2 * j + 2 :, own] = N[2 * j + 2 :, own] @ axes[j].T
             N[: 2 * j + 2, own] = 0
     return Block(sites, axes, q, turned(axes, N)), H
@@ -113,7 +113,7 @@ def input_blocks(field: GaussianField, size: int) -> Iterator[Block]:
         live = slice(first, max(first + used_columns(P[read, first:]).stop, read.stop))
         K = v.astype(P.dtype) @ P[read, live]
         block, H = _condition(field, sites, K[:, read.start - first : read.stop - first] @ v.T)
-        # Each site takes its share out of the later sites' K, which is held transposed.
+        # Each site takes its part out of the later sites' K, which is held transposed.
         taken = np.eye(len(v)) + turned(H, block.gains.T).T
         K = turned(block.axes.mT, np.linalg.inv(taken).T).T.astype(P.dtype) @ K
         P[live, live] -= K.T @ turned(H.astype(P.dtype), K)

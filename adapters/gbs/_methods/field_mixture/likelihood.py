@@ -1,4 +1,4 @@
-"""The law of one site's outcome, and the derivatives of its logarithm. Shots come first.
+"""The distribution of one site's outcome, and the derivatives of its logarithm. Shots come first.
 
 A site works in its own coordinates x = W y, in which its block of Q is the identity.
 """
@@ -18,7 +18,7 @@ ROUNDING = 1e-6
 # The engine turns this count into an error.
 TOO_MANY = 255
 # Order 3 can run away on counts, about once in a million shots. A site that has strayed further
-# than this many times its quantum light, and vacuum's, is drawn as if it were the first.
+# than this many times its quantum excess, and vacuum's, is drawn as if it were the first.
 REACH = 20.0
 # [n][j] is the j-th coefficient of the polynomial in A that n derivatives of exp(−½ x² A) bring
 # down, less its factor x^(2j − n).
@@ -32,17 +32,17 @@ def own_axes(excess: Floats) -> tuple[Floats, Floats]:
     return np.sqrt(q)[..., None] * vectors.mT, q
 
 
-def quiet_chance(x: Floats, q: Floats, dark: float) -> Floats:
-    """The chance of no photon, true or false."""
+def vacuum_probability(x: Floats, q: Floats, dark: float) -> Floats:
+    """The probability of no photon, true or false."""
     return np.asarray(np.exp(-(x * x).sum(axis=-1) / 2 - dark) * np.sqrt(q.prod(axis=-1)))
 
 
-def _click_series(quiet: Floats, fired: Flags, degree: int) -> Floats:
+def _click_series(empty: Floats, fired: Flags, degree: int) -> Floats:
     """A click leaves the difference of two Gaussians, with weights 1 − c and c.
 
-    Its derivatives are those of a count whose series are all c times its chance.
+    Its derivatives are those of a count whose series are all c times its probability.
     """
-    c = np.where(fired, -quiet / np.maximum(1 - quiet, LEAST_PROBABILITY), 1)
+    c = np.where(fired, -empty / np.maximum(1 - empty, LEAST_PROBABILITY), 1)
     series = np.empty((degree + 1, degree + 1, *c.shape))
     series[:], series[0, 0] = c, 1
     return series
@@ -52,18 +52,18 @@ def draw_click(
     x: Floats, q: Floats, dark: float, uniforms: Floats32, degree: int
 ) -> tuple[Indices, Floats, Flags]:
     """As `draw_count`, for a detector that only tells whether there was a photon."""
-    quiet = quiet_chance(x, q, dark)
-    kept = np.fmin(np.fmax(quiet, 0), 1)
+    empty = vacuum_probability(x, q, dark)
+    kept = np.fmin(np.fmax(empty, 0), 1)
     fired = uniforms >= kept
-    return fired.astype(np.int64), _click_series(kept, fired, degree), ~(quiet <= 1 + ROUNDING)
+    return fired.astype(np.int64), _click_series(kept, fired, degree), ~(empty <= 1 + ROUNDING)
 
 
 def count_series(x: Floats, q: Floats, dark: float, degree: int) -> Iterator[Floats]:
     """For k = 0, 1, …: entry [i, j] is the coefficient of z^k in A₀^i A₁^j F, for i + j ≤ degree.
 
-    F(z) generates the chances of k photons, and A_a(z) = (1 − z) / (1 − ρ_a z).
+    F(z) generates the probabilities of k photons, and A_a(z) = (1 − z) / (1 − ρ_a z).
     """
-    rho, F = 1 - q, quiet_chance(x, q, dark)
+    rho, F = 1 - q, vacuum_probability(x, q, dark)
     S, T = np.zeros((2, *x.shape))
     before = np.zeros((degree + 1, degree + 1, len(x)))
     for k in range(TOO_MANY + 1):
@@ -82,7 +82,7 @@ def count_series(x: Floats, q: Floats, dark: float, degree: int) -> Iterator[Flo
 def draw_count(
     x: Floats, q: Floats, dark: float, uniforms: Floats32, degree: int
 ) -> tuple[Indices, Floats, Flags]:
-    """Each shot's count, its entry of `count_series`, and whether a chance was out of range."""
+    """Each shot's count, its entry of `count_series`, and whether a probability was clipped."""
     counts, kept = np.zeros(len(x), np.int64), np.zeros((degree + 1, degree + 1, len(x)))
     kept[0, 0] = 1
     total, last = np.zeros((2, len(x)))
@@ -91,7 +91,8 @@ def draw_count(
         F = series[0, 0]
         clipped |= searching & ~(abs(F - 0.5) <= 0.5 + ROUNDING)
         F = np.fmax(F, 0)
-        # Should rounding leave the chances short of the uniform, the last likely count stands.
+        # Should rounding leave the probabilities short of the uniform, the last likely count
+        # stands.
         taken = searching & (F > LEAST_PROBABILITY)
         counts[taken], kept[..., taken] = k, series[..., taken]
         total += F
@@ -138,7 +139,7 @@ def step_and_jitter(x: Floats, series: Floats) -> tuple[Floats, Floats]:
     """Order 2's u, and the size of the noise on each of its entries, whose square is ½ tr(I − H).
 
     Shared gains take the same H out of Q whatever the outcome. The noise makes up the difference,
-    which is mostly the heat that a click leaves behind.
+    which is mostly the variance that conditioning on a click adds.
     """
     once, twice = (
         np.stack([series[n, 0], series[0, n]], -1) / series[0, 0, ..., None] for n in (1, 2)
@@ -153,11 +154,11 @@ def signs(uniforms: Floats32) -> Floats:
 
 
 def every_outcome(x: Floats, q: Floats, dark: float, counts: bool) -> tuple[Floats, Floats, Floats]:
-    """Outcomes × shots: the chance of each likely outcome, then its `step_and_jitter`."""
+    """Outcomes × shots: the probability of each likely outcome, then its `step_and_jitter`."""
     if not counts:
-        quiet = np.minimum(quiet_chance(x, q, dark), 1)
-        series = _click_series(quiet, np.array([[False], [True]]), 2)
-        return np.array([quiet, 1 - quiet]), *step_and_jitter(x, series)
+        empty = np.minimum(vacuum_probability(x, q, dark), 1)
+        series = _click_series(empty, np.array([[False], [True]]), 2)
+        return np.array([empty, 1 - empty]), *step_and_jitter(x, series)
     found, total = [], np.zeros(len(x))
     for series in count_series(x, q, dark, 2):
         found.append(series)

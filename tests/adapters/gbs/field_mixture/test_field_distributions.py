@@ -11,7 +11,7 @@ from scipy import stats
 
 from cumsample import Model
 from cumsample.adapters.gbs import GaussianSource
-from cumsample.adapters.gbs._methods.field_mixture import schedule, site_law
+from cumsample.adapters.gbs._methods.field_mixture import likelihood, schedule
 from cumsample.adapters.gbs._methods.field_mixture.field import GaussianField
 from cumsample.testing import assert_frequencies_match
 from cumsample.validation import full_slope
@@ -48,19 +48,19 @@ def fit_of_counts(outcomes, law):
     ],
 )
 def test_a_counting_site_gives_the_check_values(count, u, H):
-    axes, q = site_law.own_axes(np.array([[0.3, 0.1], [0.1, -0.15]]))
+    axes, q = likelihood.own_axes(np.array([[0.3, 0.1], [0.1, -0.15]]))
     x = (axes @ [1.2, -0.7])[None]
-    first, second = site_law.log_derivatives(x, list(site_law.count_series(x, q, 0, 2))[count])
+    first, second = likelihood.log_derivatives(x, list(likelihood.count_series(x, q, 0, 2))[count])
     assert first[0] @ axes == pytest.approx(u)
     assert -(axes.T @ second[0] @ axes)[[0, 0, 1], [0, 1, 1]] == pytest.approx(H)
 
 
-@pytest.mark.parametrize("draw", [site_law.draw_click, site_law.draw_count])
+@pytest.mark.parametrize("draw", [likelihood.draw_click, likelihood.draw_count])
 def test_each_derivative_is_the_slope_of_the_one_before(draw):
     x = np.array([0.9, -1.3]) + 1e-5 * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
     outcomes, series, _ = draw(x, np.array([1.2, 0.7]), 0.1, np.full(5, 0.85), 4)
     assert outcomes.all()
-    derivatives = site_law.log_derivatives(x, series)
+    derivatives = likelihood.log_derivatives(x, series)
     for lower, higher in itertools.pairwise(derivatives):
         assert (lower[1:3] - lower[3:]) / 2e-5 == pytest.approx(higher[0], abs=1e-6)
 
