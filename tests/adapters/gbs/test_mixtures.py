@@ -9,6 +9,7 @@ from cumsample._utils.subsets import all_subsets
 from cumsample.adapters.gbs import GaussianSource
 from cumsample.adapters.gbs._methods.split import classical_noise
 from cumsample.testing import assert_frequencies_match
+from cumsample.toolkit import pilot_shots
 from cumsample.validation import full_slope
 from support import data_file, jiuzhang2, unchecked
 
@@ -63,7 +64,7 @@ def test_each_components_cumulants_are_those_of_its_displaced_state(groups):
 
 @pytest.mark.parametrize(("method", "order"), MIXTURES)
 @pytest.mark.parametrize("groups", [None, GROUPS])
-def test_lossy_displaced_light_follows_the_walrus(method, order, groups):
+def test_lossy_displaced_states_follow_the_walrus(method, order, groups):
     cov, means = random_state(6, 2, transmission=0.25)
     source = GaussianSource(cov, means, groups=groups)
     bits = Sampler(source, method, order).sample(60_000, seed=1).bits
@@ -76,7 +77,8 @@ def test_a_state_with_no_loss_falls_back_on_the_cavity_filter():
     source = GaussianSource.random(8, 4, squeezing=0.5, transmission=1)
     mixture = Sampler(source, "mixture", 3)
     assert "one component" in mixture.reason
-    ours, cavity = (s.sample(500, seed=1).bits for s in (mixture, Sampler(source, "cavity", 3)))
+    with pytest.warns(cumsample.AccuracyWarning):
+        ours, cavity = (s.sample(500, seed=1).bits for s in (mixture, Sampler(source, "cavity", 3)))
     assert (ours != cavity).any(axis=1).sum() <= 1
 
 
@@ -85,7 +87,7 @@ def test_vacuum_and_saturated_modes_never_vary(method, order):
     cov, means = np.eye(10), np.zeros(10)
     inner = np.ix_([0, 2, 4, 5, 7, 9], [0, 2, 4, 5, 7, 9])
     cov[inner], means[3] = random_state(3, 3)[0], 1e3
-    bits = Sampler(GaussianSource(cov, means), method, order).sample(2000, seed=1).bits
+    bits = pilot_shots(unchecked(GaussianSource(cov, means), method, order), 2000)
     assert not bits[:, 1].any()
     assert bits[:, 3].all()
     assert not Sampler(GaussianSource(np.eye(6)), method, order).sample(50, seed=1).bits.any()
@@ -93,7 +95,7 @@ def test_vacuum_and_saturated_modes_never_vary(method, order):
 
 @pytest.mark.parametrize("method", ["mixture", "field-mixture"])
 def test_a_saved_mixture_draws_the_same_shots_and_has_no_log_prob(tmp_path, method):
-    sampler = Sampler(GaussianSource(*random_state(6, 1)), method)
+    sampler = Sampler(GaussianSource(*random_state(6, 1, transmission=0.1)), method)
     sampler.model.save(tmp_path / "model")
     bits = sampler.sample(99, seed=1).bits
     assert np.array_equal(Sampler(Model.load(tmp_path / "model")).sample(99, seed=1).bits, bits)
@@ -113,7 +115,7 @@ def test_auto_keeps_the_orders_of_p65_5_that_the_cavity_filter_loses():
 
 
 @pytest.mark.slow
-def test_order_3_corrects_dim_light():
+def test_order_3_corrects_states_with_few_photons():
     source = GaussianSource.random(24, 8, squeezing=0.7)
     # Order 3 gives 1.02, so its error must be well under 0.01.
     slopes = [
