@@ -25,6 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser, adapter: Adapter) -> None:
     what = "sets of shots, to be shown side by side"
     add("--samples", **many, default=[], type=InputPath, metavar="FILE", help=what)
     add("--labels", **many, metavar="NAME", help="one for each set (default: its file's name)")
+    what = "for post-selected shots: their number of ones, or its range, such as 8-12"
+    add("--ones", nargs="+", metavar="LOW-HIGH", help=what)
+    what = "for heralded shots: the heralds' outcomes, such as 0=1,5=0"
+    add("--given", **many, metavar="BIT=VALUE", help=what)
     add("--order", type=int, metavar="K", help="the highest order, up to 5 (default: 5 if cheap)")
     what = "subsets of each order for the scatter and its coefficients (default: 20,000)"
     add("--subsets", type=_subsets, default=argparse.SUPPRESS, metavar="N|all", help=what)
@@ -46,8 +50,9 @@ def _subsets(text: str) -> int | None:
 def run(arguments: argparse.Namespace) -> None:
     """Test the shots, print the table, and write the report."""
     from ..validation import validate
+    from ._sample import _condition
 
-    outputs = _checked_outputs(arguments)
+    outputs, selection = _checked_outputs(arguments), _condition(arguments)
     source = arguments.adapter.load_source(arguments)
     suite = arguments.adapter.validation_suite(source, arguments)
     options = {
@@ -55,6 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
         for name, value in vars(arguments).items()
         if name in ("order", "subsets", "slope_shots", "seed", "threads")
     }
+    options |= {"ones": selection.ones, "given": dict(selection.given)}
     report = validate(source, _sets(arguments, source), suite=suite, **options)
     try:
         for output in outputs:

@@ -123,7 +123,7 @@ class Estimate:
 
     Examples
     --------
-    >>> from cumsample.statistics import Estimate
+    >>> from cumsample.validation import Estimate
     >>> print(Estimate(0.91234, 0.0123))
     0.912 ± 0.012
     """

@@ -16,6 +16,8 @@ from ._results import Status
 #: Another reading fits much better if it leaves less than this fraction of the squared misfit.
 MUCH_BETTER = 0.25
 _MOST_SUBSETS = 4000
+# A histogram was cut if its last total has this many shots, and as many are missing beyond it.
+_SHARP_EDGE = 12
 
 Cumulants = Callable[[Indices], Floats]
 
@@ -24,7 +26,7 @@ def next_step(
     label: str, battery: Battery, record: Record | None, fingerprint: str, failed: bool
 ) -> str:
     """The likeliest cause and its cure. A set that is merely close is told only of a mistake."""
-    if mistake := _mistake(label, battery):
+    if mistake := _selection(label, battery) or _mistake(label, battery):
         return f"Next: {mistake}"
     if not failed:
         return ""
@@ -50,6 +52,34 @@ def next_step(
     )
 
 
+def _selection(label: str, battery: Battery) -> str:
+    """A wrong source moves the distribution of the total, but only a selection cuts it off."""
+    counts, (mean, variance) = battery.ones.get(label, np.zeros(1)), battery.total_moments
+    if not counts[1:].any():
+        return ""
+    if (truth := battery.histograms[0].truth) is not None:
+        pmf = truth.padded(len(counts)).probabilities
+    elif variance:
+        most = 255 * battery.source.n_bits if battery.source.has_counts else battery.source.n_bits
+        pmf = np.exp(-((np.arange(most + 1) - mean) ** 2) / (2 * variance))
+    else:
+        return ""
+    low, high = np.flatnonzero(counts)[[0, -1]]
+    if battery.largest.get(label) == 1 < high:
+        # Clicks in place of photon numbers end at the number of detectors.
+        return ""
+    for edge, beyond in ((low, pmf[:low].sum()), (high, pmf[high + 1 :].sum())):
+        if counts[edge] >= _SHARP_EDGE and counts[edge] * beyond > _SHARP_EDGE * pmf[edge] > 0:
+            seen, flag, keyword = f"from {low} to {high}", f"{low}-{high}", f"({low}, {high})"
+            if low == high:
+                seen, flag, keyword = f"of {low}", f"{low}", f"{low}"
+            return (
+                f"every shot has a total {seen}, and the source goes beyond that, so they look "
+                f"post-selected. If they were, pass --ones {flag} (ones={keyword})."
+            )
+    return ""
+
+
 def _mistake(label: str, battery: Battery) -> str:
     source, findings = battery.source, battery.findings.get(label, [])[:2]
     readings: dict[str, Cumulants] = {
@@ -70,12 +100,6 @@ def _mistake(label: str, battery: Battery) -> str:
                 left[sentence] = _excess(findings, cumulants)[0]
         if left and left[best := min(left, key=left.__getitem__)] < MUCH_BETTER * present:
             return best
-    totals = np.flatnonzero(battery.ones.get(label, ()))
-    if len(totals) == 1 and totals[0] and (battery.total_moments[1] or 0) > 0.1:
-        return (
-            f"every shot has a total of {totals[0]}, so they look post-selected, and such shots do "
-            "not follow the source. Validate the shots from before the selection."
-        )
     if battery.largest.get(label) == 1 and source.has_counts:
         return "these shots hold only 0 and 1, but the source gives counts. Test them as bits."
     return ""

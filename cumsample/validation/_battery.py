@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from .._utils.arrays import Array, Floats
+from .._utils.subsets import all_subsets
 from ..domain import domain_of
 from ..errors import LimitError
 from ..source import CumulantSource
@@ -18,7 +19,13 @@ from ..statistics._estimators import UNDEFINED, Estimate
 from ..statistics._spool import Spool
 from ..table import CumulantTable
 from ._comparisons.agreement import FEWEST_SHOTS, Agreement, measure, summary_agreement
-from ._comparisons.constraints import conserved_test, parities_in, parity_test
+from ._comparisons.constraints import (
+    Directions,
+    conserved_test,
+    parities_in,
+    parity_test,
+    total_parity_test,
+)
 from ._comparisons.cumulants import OrderFindings
 from ._comparisons.histograms import (
     Distribution,
@@ -51,6 +58,8 @@ _FEWEST_PARITY_BITS = 11
 # The products of subsets and shots that one slope may count: a few seconds' worth.
 _SLOPE_WORK, _COUNT_SLOPE_WORK = 3e12, 5e11
 _FEWEST_SLOPE_SHOTS = 10_000
+# The eigenvectors of a larger covariance matrix would take many seconds.
+_MOST_DIRECTION_BITS = 2000
 # A domain's statistics are found on shots in memory: at most this many, and this many bytes.
 _HELD_SHOTS, _HELD_BYTES = 200_000, 1 << 26
 
@@ -90,6 +99,10 @@ class Battery:
             )
         self.notes += source.caveats
         self._prepare_distributions()
+        covariance = self._covariance()
+        self._directions = (
+            None if covariance is None else Directions.of(covariance, self._source_shots)
+        )
 
     def _prepare_cumulants(self, highest: int) -> None:
         """Unless the order was asked for, stop at one that is out of reach."""
@@ -117,6 +130,18 @@ class Battery:
                         source, self.table.of_order(2), *how
                     )
 
+    def _covariance(self) -> Floats | None:
+        n_bits = self.source.n_bits
+        if n_bits > _MOST_DIRECTION_BITS or len(self._chosen) < 2:
+            return None
+        if self.table.order < 2:
+            return self._domain.covariance()
+        covariance = np.diag(self.source.outcome_variances())
+        first, second = all_subsets(n_bits, 2).T
+        pairs = self.table.of_order(2) / (1 if self.source.has_counts else 4)
+        covariance[first, second] = covariance[second, first] = pairs
+        return covariance
+
     def _enumerated(self) -> Floats | None:
         source = self.source
         if not source.has_counts and source.n_bits <= min(
@@ -131,6 +156,8 @@ class Battery:
         patterns, ones = [], None
         if (pmf := self._enumerated()) is None:
             ones, self._parities = suite.ones_distribution(seed), suite.parities()
+            if ones is None and (totals := self._domain.total_distribution()) is not None:
+                ones = with_shot_noise(totals, behind, seed)
         else:
             by_ones = np.bincount(np.bitwise_count(np.arange(len(pmf))), pmf)
             ones = with_shot_noise(by_ones.astype(np.float64), behind, seed)
@@ -142,6 +169,12 @@ class Battery:
         self.histograms += suite.histograms(seed) + patterns
         self._site_distributions = suite.site_distributions() if self.source.has_counts else None
         self._conserved = self._domain.conserved()
+        #: The probability of an odd total, where it is known exactly.
+        self._odd: float | None = None
+        if ones is not None and ones.deviations is None:
+            self._odd = float(ones.probabilities[1::2].sum())
+        elif behind is None and (parity := self._domain.parity(np.arange(n_bits))) is not None:
+            self._odd = (1 - parity) / 2
 
     def test(self, label: str, shots: Spool | Summary) -> None:
         """Add one set's results."""
@@ -173,6 +206,8 @@ class Battery:
             slack = np.sqrt(1 + shots.n_shots / (self._source_shots or np.inf))
             name = self.suite.ones_name
             self.results += moment_tests(label, name, counts[0], self.total_moments, slack)
+            if self._odd is not None:
+                self.results.append(total_parity_test(label, name, counts[0], self._odd))
         for histogram, values in zip(self.histograms, counts, strict=False):
             if histogram.truth is not None:
                 self._histogram_tests(label, histogram, histogram.truth, values)
@@ -205,6 +240,8 @@ class Battery:
             self.results.append(conserved_test(label, spool, self._conserved))
         if spool.n_shots < FEWEST_SHOTS:
             return
+        if self._directions is not None:
+            self.results += self._directions.tests(label, spool)
         most = min(_HELD_SHOTS, max(_HELD_BYTES // spool.n_bits, 2 * FEWEST_SHOTS))
         held = np.concatenate([shots for _, shots in spool.batches(most)])
         taken = {result.test for result in self.results if result.label == label}

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from math import comb
 from typing import Any
 
@@ -11,20 +11,23 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._selection import Given, Ones
+from .._selection import Given, Ones, Selection, condition_text
 from .._utils.arguments import number_array, whole_number
-from .._utils.arrays import Floats, Indices
+from .._utils.arrays import Bits, Floats, Indices, digest
 from .._utils.moments import by_mask
 from .._utils.subsets import descending, rank
 from ..errors import InputError
 from ..formats import ShotStream, open_shots
+from ..method import method_named
 from ..record import Record, stored_record
+from ..sampler import Sampler
 from ..source import CumulantSource
 from ..statistics import MAX_ORDER, k_statistics
 from ..statistics._spool import Spool, check_room
 
 Condition = tuple[Ones, Given]
 NO_CONDITION: Condition = None, ()
+DEFAULT_MOCKUP_SHOTS = 100_000
 
 
 def _means(values: ArrayLike, name: str) -> Floats:
@@ -145,11 +148,43 @@ class ShotSet:
 
     shots: Spool | Summary
     record: Record | None = None
+    #: The `ones` and `given` that the shots were post-selected for.
+    condition: Condition = NO_CONDITION
+    #: How many more were given, but do not meet the condition.
+    n_dropped: int = 0
+    is_mockup: bool = False
 
-    @property
-    def condition(self) -> Condition:
-        """The `ones` and `given` that the record says the shots were post-selected for."""
-        return (self.record.ones, self.record.given) if self.record else NO_CONDITION
+
+def independent_seed(seed: int, purpose: str) -> int:
+    """A seed for shots of our own, which must not repeat those that the user drew with `seed`."""
+    return int(digest(seed, purpose)[:15], 16)
+
+
+def is_exact(sampler: Sampler) -> bool:
+    """Whether its shots follow its source exactly."""
+    return method_named(sampler.method).is_exact or bool(sampler.model.details.get("exact"))
+
+
+def drawn_stream(source: CumulantSource, n_shots: int, seed: int, name: str) -> ShotStream:
+    """Shots of any source, which a `Sampler` draws as they are read."""
+
+    def read() -> Iterator[tuple[Bits, None]]:
+        batches = Sampler(source).batches(n_shots, independent_seed(seed, name))
+        return ((batch.outcomes, None) for batch in batches)
+
+    return ShotStream(source.n_bits, read, n_shots, name, has_counts=source.has_counts)
+
+
+def check_mockup(name: str, mockup: CumulantSource, source: CumulantSource) -> None:
+    """Refuse a mock-up of another width or kind than the source's."""
+    if (mockup.n_bits, mockup.has_counts) != (source.n_bits, source.has_counts):
+        theirs, ours = (
+            f"{one.n_bits} {'counts' if one.has_counts else 'bits'}" for one in (mockup, source)
+        )
+        raise InputError(
+            f"The mock-up {name} gives {theirs}, but the source gives {ours}. Give both the same "
+            "detectors."
+        )
 
 
 def by_label(samples: Any) -> Mapping[Any, Any]:
@@ -162,31 +197,98 @@ def by_label(samples: Any) -> Mapping[Any, Any]:
 
 
 def open_sets(
-    samples: list[tuple[Any, Any]], source: CumulantSource, seed: int, stack: contextlib.ExitStack
-) -> dict[str, ShotSet]:
-    """Each named set, by label. All widths and sizes are checked before any is read through."""
+    samples: list[tuple[Any, Any]],
+    source: CumulantSource,
+    asked: Selection,
+    mockups: Collection[str],
+    seed: int,
+    stack: contextlib.ExitStack,
+) -> tuple[dict[str, ShotSet], list[str]]:
+    """Each named set by label, less the shots that `asked` rules out; and notes on the rest.
+
+    All widths and sizes are checked before any set is read through.
+    """
     opened: dict[str, tuple[ShotStream | Summary, Record | None]] = {}
+    mockups = {*map(plain_label, mockups)}
     for name, shots in samples:
         if (label := plain_label(name)) in opened:
             raise InputError(f"Two sets are called {label!r}. Give each its own label.")
         if isinstance(shots, Summary):
             check_summary(label, shots, source)
             opened[label] = shots, None
-            continue
-        try:
-            stream = open_shots(shots, source.n_bits, has_counts=source.has_counts)
-        except InputError as error:
-            if len(samples) > 1 and not isinstance(shots, str | os.PathLike):
-                error.add_note(f"The set is {label}.")
-            raise
-        opened[label] = stream, _record_of(shots, stream)
+        elif isinstance(shots, CumulantSource):
+            check_mockup(label, shots, source)
+            opened[label] = drawn_stream(shots, DEFAULT_MOCKUP_SHOTS, seed, label), None
+            mockups.add(label)
+        else:
+            try:
+                stream = open_shots(shots, source.n_bits, has_counts=source.has_counts)
+            except InputError as error:
+                if len(samples) > 1 and not isinstance(shots, str | os.PathLike):
+                    error.add_note(f"The set is {label}.")
+                raise
+            opened[label] = stream, _record_of(shots, stream)
     check_room([shots for shots, _ in opened.values() if isinstance(shots, ShotStream)])
-    return {
-        label: ShotSet(
-            shots if isinstance(shots, Summary) else stack.enter_context(Spool(shots, seed)), record
-        )
-        for label, (shots, record) in opened.items()
-    }
+    sets, notes = {}, []
+    for label, (shots, record) in opened.items():
+        if isinstance(shots, Summary):
+            sets[label] = ShotSet(shots, None, _condition_of_summary(shots, asked))
+            continue
+        kept = _Kept(shots, asked)
+        try:
+            spool = stack.enter_context(Spool(kept.stream if asked.is_asked else shots, seed))
+        except _NoneKeptError as error:
+            if label not in mockups:
+                raise InputError(f"{error} Check --ones and --given, or leave them out.") from None
+            notes.append(f"{error} That mock-up is left out.")
+            continue
+        sets[label] = ShotSet(spool, record, _both(asked, record), kept.n_dropped, label in mockups)
+    return sets, notes
+
+
+class _NoneKeptError(Exception):
+    """No shot of a set meets the selection."""
+
+
+class _Kept:
+    """The shots of a stream that meet a selection."""
+
+    def __init__(self, shots: ShotStream, selection: Selection) -> None:
+        self._shots, self._selection, self.n_dropped = shots, selection, 0
+        self.stream = ShotStream(shots.n_bits, self._read, None, shots.name, None, shots.has_counts)
+
+    def _read(self) -> Iterator[tuple[Bits, Indices | None]]:
+        self.n_dropped, any_kept = 0, False
+        for rows, repeats in self._shots.chunks():
+            kept = self._selection.keeps(rows)
+            self.n_dropped += int((~kept if repeats is None else repeats[~kept]).sum())
+            any_kept |= bool(kept.any())
+            yield rows[kept], None if repeats is None else repeats[kept]
+        if self.n_dropped and not any_kept:
+            condition = condition_text(self._selection.ones, self._selection.given)
+            raise _NoneKeptError(
+                f"{self._shots.name}: none of the {self.n_dropped:,} shots has {condition}."
+            )
+
+
+def _both(asked: Selection, record: Record | None) -> Condition:
+    """The condition that the user states, together with the one that the shots were drawn for."""
+    if record is None:
+        return asked.ones, asked.given
+    ranges = [ones for ones in (asked.ones, record.ones) if ones]
+    ones = (max(low for low, _ in ranges), min(high for _, high in ranges)) if ranges else None
+    return ones, tuple(sorted({*asked.given, *record.given}))
+
+
+def _condition_of_summary(summary: Summary, asked: Selection) -> Condition:
+    """A summary cannot be cut, so it counts as selected unless its own numbers say otherwise."""
+    if asked.ones and summary.ones is not None:
+        totals = np.flatnonzero(summary.ones)
+        if totals[0] < asked.ones[0] or totals[-1] > asked.ones[1]:
+            return NO_CONDITION
+    if summary.moments and any(abs(summary.moments[0][b] - v) > 1e-6 for b, v in asked.given):
+        return NO_CONDITION
+    return asked.ones, asked.given
 
 
 def _record_of(shots: Any, stream: ShotStream) -> Record | None:

@@ -1,6 +1,6 @@
 """What a kind of source adds to a report."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
 from .._utils.arrays import Floats
@@ -37,6 +37,8 @@ class Suite:
     max_table_entries = 10**6
     #: Beyond those, the subsets are the strongest among this many times as many candidates.
     screening = 1
+    #: The labels of those `extra_sets` that are mock-ups, and so are meant to fail.
+    mockups: Collection[str] = ()
 
     def ones_distribution(self, seed: int) -> Distribution | None:
         """The true distribution of the total, where the bits are too many to enumerate.
@@ -69,20 +71,6 @@ class Suite:
     def misreadings(self) -> dict[str, CumulantSource]:
         """Sources that the user may have meant, each under the advice to give if it fits."""
         return {}
-
-    def post_selected(self, ones: tuple[int, int], seed: int) -> CumulantSource | None:
-        """The source given that the total lies in a range, or None if that is not known.
-
-        If the result is an estimate, its `n_shots` says how many shots it is as good as.
-
-        Parameters
-        ----------
-        ones : tuple of int
-            The least and the greatest total.
-        seed : int
-            The seed of any random choice.
-        """
-        return None
 
     def extra_sets(self, seed: int) -> dict[str, Any]:
         """Shots or summaries to show beside the user's, by label.

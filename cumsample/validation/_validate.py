@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -19,7 +20,7 @@ from ._battery import Battery, Settings
 from ._comparisons.agreement import DEFAULT_SUBSETS, FEWEST_SHOTS
 from ._comparisons.cumulants import coefficient_chart, scatter_chart
 from ._comparisons.totals import ones_chart
-from ._post_selection import conditional_source
+from ._post_selection import conditional
 from ._reference import compared
 from ._report.report import Report
 from ._results import Result, Status, Verdict, verdict
@@ -39,13 +40,63 @@ def validate(
     seed: int = 0,
     suite: Suite | None = None,
     threads: int | None = None,
+    ones: int | tuple[int, int] | None = None,
+    given: Mapping[int, int] | None = None,
 ) -> Report:
-    """Test shots against a source, with cumulants up to `order`.
+    """Test whether sets of shots follow a source.
 
-    `samples` is one set, or a dict of sets by label. A set is a `Summary`, or anything that
-    `open_shots` takes. Single cumulants are compared on `subsets` subsets of each order (None:
-    all). The slope over all subsets uses at most `slope_shots` shots: by default, as many as take
-    a few seconds. `suite` replaces the source's own extra tests.
+    The tests compare low-order cumulants, the distribution of a shot's total, the variance along
+    the extreme eigenvectors of the covariance, and whatever the kind of source adds.
+
+    Parameters
+    ----------
+    source : CumulantSource
+        The distribution that the shots should follow.
+    samples : array_like, path, Summary, CumulantSource, or a dict of these by label
+        The sets. Shots are anything that `cumsample.formats.open_shots` takes. Another source
+        is a mock-up, from which 100,000 shots are drawn.
+    order : int, optional
+        The highest order of the cumulants: up to 5 for bits, and 3 for counts. The default is 5
+        where that is cheap, and otherwise 3.
+    subsets : int or None
+        How many subsets of each order are compared one by one; None for all.
+    slope_shots : int, optional
+        The most shots for a slope over all subsets. The default takes a few seconds.
+    seed : int
+        The seed of every random choice.
+    suite : Suite, optional
+        Replaces the tests that the source adds by default.
+    threads : int, optional
+        The number of threads. The default is every core.
+    ones : int or tuple of int, optional
+        For shots that were post-selected on their total of ones, clicks or photons: that total,
+        or its least and greatest values. Other shots are left out, and the rest are compared
+        with the conditional distribution.
+    given : mapping of int to int, optional
+        Likewise for heralded shots: the outcome at each heralding bit.
+
+    Returns
+    -------
+    Report
+        A verdict on each set, and every statistic behind it.
+
+    Raises
+    ------
+    InputError
+        If a set cannot be read, has another width than the source, or has no selected shot.
+    LimitError
+        If the tests would not fit in memory or in the temporary folder.
+
+    Examples
+    --------
+    >>> from cumsample.validation import validate
+    >>> from cumsample.testing import TabulatedSource
+    >>> source = TabulatedSource([0.4, 0.1, 0.1, 0.4])
+    >>> right, wrong = {"00": 400, "01": 100, "10": 100, "11": 400}, {"01": 500, "10": 500}
+    >>> validate(source, {"right": right, "wrong": wrong})
+    Report({'right': 'pass', 'wrong': 'fail'})
+    >>> validate(source, wrong, ones=1)
+    Report({'shots': 'pass'})
     """
     highest = min(MAX_ORDER, compared(checked_source(source)).max_order)
     if order is not None:
@@ -55,6 +106,9 @@ def validate(
     if slope_shots is not None:
         slope_shots = whole_number(slope_shots, "The shots for a slope", least=2 * FEWEST_SHOTS)
     settings = Settings(order, subsets, slope_shots, seed := whole_number(seed, "The seed"))
+    asked = Selection(ones, given)
+    if asked.given and (last := asked.given[-1][0]) >= source.n_bits:
+        raise InputError(f"given names bit {last}, but the bits are 0 to {source.n_bits - 1}.")
     suite = source.validation_suite() or Suite() if suite is None else suite
     if not isinstance(suite, Suite):
         raise InputError(f"`suite` must be a Suite, not {type(suite).__name__}.")
@@ -62,8 +116,10 @@ def validate(
     about["hash"] = source.fingerprint()
     with contextlib.ExitStack() as stack, parallel.using_threads(threads):
         named = [*by_label(samples).items(), *suite.extra_sets(seed).items()]
-        if not (sets := open_sets(named, source, seed, stack)):
-            raise InputError("There is nothing to test. Give a set of shots (--samples FILE).")
+        sets, notes = open_sets(named, source, asked, suite.mockups, seed, stack)
+        if not sets:
+            cure = "There is nothing to test. Give a set of shots (--samples FILE)."
+            raise InputError(" ".join([*notes, cure]))
         # These may refuse the job, so they go before the long part. They compare shots of one
         # total, and so hold for those that were selected by it.
         spools = {
@@ -88,7 +144,7 @@ def validate(
     )
     if ran and ran[0].ones:
         charts.append(ones_chart(ran[0].histograms[0], ran[0].ones))
-    notes = list(dict.fromkeys(note for battery in ran for note in battery.notes))
+    notes += list(dict.fromkeys(note for battery in ran for note in battery.notes))
     return Report(about, seed, verdicts, results, charts + extra_charts, notes)
 
 
@@ -101,11 +157,11 @@ def _tested(
 ) -> Battery | None:
     """The tests of sets that were selected alike, if their distribution is within reach."""
     if condition != NO_CONDITION:
-        if (conditional := conditional_source(source, Selection(*condition))) is None:
+        most = max(one.shots.n_shots for one in sets.values())
+        found = conditional(source, suite, Selection(*condition), most, settings.seed)
+        if found is None:
             return None
-        source, plain = conditional, Suite()
-        plain.ones_name = suite.ones_name
-        suite = plain
+        source, suite = found
     known = (
         len(s.shots.moments) if isinstance(s.shots, Summary) else MAX_ORDER for s in sets.values()
     )
@@ -128,8 +184,8 @@ def _verdict(
     if battery is None:
         text = (
             f"These shots were post-selected ({condition}), so they do not follow the source, and "
-            "their own distribution is out of reach. To test the sampler, draw from it without "
-            "ones= and given= (--ones, --given), and validate those shots."
+            "their own distribution is out of reach: the source hardly ever meets that condition, "
+            "or no method samples it accurately. Validate the shots from before the selection."
         )
         if found.status is Status.FAIL:
             return attrs.evolve(found, text=f"{found.text} {text}")
@@ -137,7 +193,9 @@ def _verdict(
     sentences = [found.text]
     if one.condition != NO_CONDITION:
         sentences.append(f"They were post-selected ({condition}), and are tested given that.")
-    if found.status in (Status.FAIL, Status.CLOSE):
+    if one.n_dropped:
+        sentences.append(f"Another {one.n_dropped:,} shots do not meet it, and are left out.")
+    if not one.is_mockup and found.status in (Status.FAIL, Status.CLOSE):
         sentences.append(
             next_step(label, battery, one.record, fingerprint, found.status is Status.FAIL)
         )

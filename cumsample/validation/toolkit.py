@@ -1,6 +1,7 @@
 """What an adapter's validation suite is made from.
 
 - `Spool` is a set of shots that can be read many times, of at most `MAX_SHOTS`.
+- `drawn_stream` draws a mock-up that is any source, once `check_mockup` has accepted it.
 - `Histogram` bins shots, and `with_shot_noise` gives its truth where that is itself a sample.
 - `Chart`, `Panel`, `Series` and `Table` add a figure or a table to the report.
 - `THRESHOLD` is the number of standard errors at which a deviation is significant.
@@ -14,8 +15,10 @@ from ._comparisons.constraints import is_strong
 from ._comparisons.histograms import UNTRUSTED, Histogram, with_shot_noise
 from ._comparisons.totals import true_moments
 from ._results import THRESHOLD, Chart, Panel, Series, Table
+from ._sets import DEFAULT_MOCKUP_SHOTS, check_mockup, drawn_stream
 
 __all__ = [
+    "DEFAULT_MOCKUP_SHOTS",
     "MAX_SHOTS",
     "THRESHOLD",
     "UNDEFINED",
@@ -26,6 +29,8 @@ __all__ = [
     "Series",
     "Spool",
     "Table",
+    "check_mockup",
+    "drawn_stream",
     "is_strong",
     "true_moments",
     "with_shot_noise",

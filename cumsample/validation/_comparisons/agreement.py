@@ -116,11 +116,11 @@ def _line(x: Floats, y: Floats, weights: Floats | None = None) -> tuple[float, f
 
 
 def _ranks(values: Floats) -> Floats:
-    """Equal values get their mean rank, and rounding errors do not separate them."""
+    """Ranks about 0. Equal values get their mean, and rounding errors do not separate them."""
     _, places, counts = np.unique(
         np.round(values / NEGLIGIBLE), return_inverse=True, return_counts=True
     )
-    return np.asarray((np.cumsum(counts) - (counts - 1) / 2)[places])
+    return np.asarray((np.cumsum(counts) - (counts + len(values)) / 2)[places])
 
 
 def _coefficients(true: Floats) -> Callable[[Floats], Floats]:

@@ -1,4 +1,4 @@
-"""Tests of what constrains many bits at once: parities and conserved sums."""
+"""Tests of what involves many bits at once: parities, conserved sums and collective modes."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,15 +6,20 @@ import attrs
 import numpy as np
 
 from ..._selection import Conserved
-from ..._utils.arrays import Floats, Indices
+from ..._utils.arrays import Array, Floats, Indices
 from ..._utils.moments import members, walsh_hadamard
 from ...statistics import tolerances
 from ...statistics._estimators import Estimate
-from ...statistics._spool import Spool
-from .._results import SIGNIFICANCE, Result, judged
+from ...statistics._spool import BATCHES, Spool
+from ...statistics.directions import extreme_directions
+from .._results import SIGNIFICANCE, THRESHOLD, Result, judged
 from .totals import rate_p_values
 
 _MOST_PARITIES = 64
+# A site that varies less, or was seen fewer times, would dominate a direction with its noise.
+_LEAST_VARIANCE, _FEWEST_EVENTS = 1e-4, 100
+# Directions are not tested if the source's own noise can move their variance by this fraction.
+_MOST_BIAS = 0.5
 
 
 @attrs.frozen(eq=False)
@@ -87,6 +92,75 @@ def parity_test(
     )
     error = np.sqrt(odd[at] / n * (1 - odd[at] / n) / n)
     return Result(label, "parity error", Estimate(off[at], error), 0, status, note)
+
+
+def total_parity_test(label: str, name: str, counts: Array, odd: float) -> Result:
+    """The fraction of the shots whose total is odd, against its exact probability `odd`."""
+    n, seen, odd = counts.sum(), counts[1::2].sum(), float(np.clip(odd, 0, 1))
+    rarer = np.array(seen if odd < 0.5 else n - seen)
+    p_value, off = rate_p_values(rarer, n, np.array(min(odd, 1 - odd)), np.inf), abs(seen / n - odd)
+    status = judged(
+        significant=bool(2 * p_value < SIGNIFICANCE and off > 3 / n),
+        small=off <= tolerances.PARITY,
+        too_noisy=n < 200,
+    )
+    found = Estimate(seen / n, np.sqrt(max(seen / n * (1 - seen / n), 0) / n))
+    return Result(label, f"{name} parity", found, odd, status, "The fraction that is odd.")
+
+
+@attrs.frozen(eq=False)
+class Directions:
+    """The least and the most variable linear combinations of the outcomes, as sites × directions.
+
+    `bias` is the fraction by which noise in the source may have moved their `variances` outwards.
+    """
+
+    weights: Floats
+    variances: Floats
+    bias: float
+
+    @classmethod
+    def of(cls, covariance: Floats, source_shots: float | None) -> "Directions | None":
+        """None if too few sites vary, or if the covariance is too noisy to have such directions."""
+        behind = source_shots or np.inf
+        common = covariance.diagonal() > max(_LEAST_VARIANCE, _FEWEST_EVENTS / behind)
+        # Noise spreads the eigenvalues by 2√(sites / shots) (Marchenko and Pastur).
+        bias = 3 * float(np.sqrt((common.sum() + 10) / behind))
+        if common.sum() < 3 or bias > _MOST_BIAS or not np.isfinite(covariance).all():
+            return None
+        return cls(*extreme_directions(covariance * np.outer(common, common)), bias)
+
+    def tests(self, label: str, spool: Spool) -> list[Result]:
+        """For each end of the spectrum, the variance along the direction that is furthest off."""
+        sums, weights = np.zeros((3, BATCHES, len(self.variances))), self.weights.astype(np.float32)
+        for index, shots in spool.batches():
+            values = (shots @ weights).astype(np.float64)
+            sums[:, index] += [(values**power).sum(axis=0) for power in range(3)]
+        n, first, second = sums
+        batches = (second - first**2 / n) / (n - 1)
+        found, errors = batches.mean(axis=0), batches.std(axis=0, ddof=1) / np.sqrt(BATCHES)
+        # Shots that happen to lack the rare large values understate their own noise.
+        noise = errors * np.clip(self.variances / np.maximum(found, 1e-12), 1, 2)
+        noise += (np.abs(self.weights).max(axis=0) ** 2 + 1) / spool.n_shots
+        off = np.abs(found - self.variances) - self.bias * self.variances
+        allowed = np.maximum(tolerances.DIRECTION * self.variances, tolerances.DIRECTION_FLOOR)
+        sure, results = off > 1.1 * THRESHOLD * noise + 1e-5, []
+        ends = np.split(np.arange(len(found)), 2)
+        for end, places in zip(("least", "most"), (ends[0], ends[1][::-1]), strict=True):
+            at = places[np.argmax((sure * off / allowed)[places])]
+            status = judged(
+                significant=sure[at],
+                small=off[at] <= allowed[at],
+                too_noisy=noise[at] > 0.2 * max(self.variances[at], 0.1),
+            )
+            heaviest = np.argsort(-np.abs(self.weights[:, at]), kind="stable")[:3]
+            note = (
+                f"Along an eigenvector of the true correlation matrix, heaviest on bits "
+                f"{', '.join(map(str, heaviest))}. Independent outcomes would give 1."
+            )
+            test, estimate = f"variance of the {end} variable sum", Estimate(found[at], errors[at])
+            results.append(Result(label, test, estimate, float(self.variances[at]), status, note))
+        return results
 
 
 def conserved_test(label: str, spool: Spool, rules: Sequence[Conserved]) -> Result:

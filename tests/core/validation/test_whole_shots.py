@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from validation_cases import exact_shots, ising, rejections, uncorrelated
 
-from cumsample import LimitError, Sampler, domain
+from cumsample import CumulantSource, InputError, LimitError, Sampler, domain
 from cumsample.adapters.empirical import EmpiricalSource
 from cumsample.formats import ShotStream
 from cumsample.statistics import _spool as spool
@@ -104,32 +104,40 @@ def test_slope_has_one_meaning_for_a_reader():
     assert report["shots", "order 2 fitted gradient"] is report["shots", "order 2 fitted slope"]
 
 
-@pytest.mark.parametrize("selection", [{"ones": 3}, {"ones": (2, 3), "given": {0: 1}}])
-def test_post_selected_shots_are_held_to_their_own_distribution(selection, tmp_path):
-    source = ising()
-    drawn = Sampler(source, "exact", backend="numpy", **selection).sample(10_000, seed=1)
-    drawn.save(tmp_path / "kept.npy")
-    spoilt = type(drawn)(uncorrelated(drawn.bits), drawn.record)
-    sets = {"kept": tmp_path / "kept.npy", "plain": exact_shots(source, 10_000), "spoilt": spoilt}
-    report = validate(source, sets, order=2)
-    assert statuses(report) == [Status.PASS, Status.PASS, Status.FAIL]
-    assert "post-selected (ones=" in report.verdicts[0].text
+def test_an_error_along_a_conserved_direction_fails():
+    """Both halves have as many ones. Rare flips break that, but hardly move any pair."""
+    weights = np.r_[np.ones(6), -np.ones(6)]
+    source = TabulatedSource((balanced := all_patterns(12) @ weights == 0) / balanced.sum())
+    shots = exact_shots(source, 20_000)
+    noisy = shots ^ (np.random.default_rng(1).random(shots.shape) < 0.003)
+    report = validate(source, {"exact": shots, "noisy": noisy}, order=2)
+    assert not rejections(report, "exact")
+    found = report["noisy", "variance of the least variable sum"]
+    assert found.status is Status.FAIL
+    assert found.ideal == pytest.approx(0, abs=1e-5)
+    assert found.estimate.value == pytest.approx(np.var(noisy @ weights) / 3, rel=0.01)
+    assert report["noisy", "order 2 slope"].status is not Status.FAIL
 
 
-def test_a_wide_source_is_heralded_but_not_selected_by_its_total():
-    class Wide(TabulatedSource):
-        max_marginal_bits = 4
+def test_the_parity_of_a_wide_total_is_tested():
+    class Even(CumulantSource):
+        n_bits = max_parity_bits = 40
 
-    source, exact = Wide(ising().probabilities), {"method": "exact", "backend": "numpy"}
-    heralded = Sampler(ising(), **exact, given={1: 1, 4: 0}).sample(20_000, seed=1)
-    sets = {
-        "heralded": heralded,
-        "spoilt": type(heralded)(uncorrelated(heralded.bits), heralded.record),
-        "three": Sampler(ising(), **exact, ones=3).sample(1000, seed=1),
-    }
-    report = validate(source, sets)
-    assert statuses(report) == [Status.PASS, Status.FAIL, Status.UNDECIDED]
-    assert "post-selected (ones=3)" in report.verdicts[2].text
+        def moments(self, subsets):
+            return np.full(len(subsets), 0.96**40 * (np.shape(subsets)[1] == 40))
+
+    shots = even(40, 40, 0)
+    report = validate(Even(), {"exact": shots, "broken": uncorrelated(shots)}, order=2)
+    assert statuses(report) == [Status.PASS, Status.FAIL]
+    assert rejections(report, "broken") == {"number of ones parity"}
+
+
+def test_any_source_is_a_mockup():
+    report = validate(ising(), {"same": ising(), "weaker": ising(coupling=0.1)}, order=2)
+    assert statuses(report) == [Status.PASS, Status.FAIL]
+    assert "Next" not in report.verdicts[1].text
+    with pytest.raises(InputError, match="mock-up other gives 5 bits, but the source gives 6"):
+        validate(ising(), {"other": ising(5)})
 
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path, monkeypatch):
