@@ -108,7 +108,7 @@ class GbsAdapter(Adapter):
         add("--displacements", **each, help="each input's complex amplitude (default: 0)")
 
         add = parser.add_argument_group("a state from a graph").add_argument
-        add("--graph", **file, help="an adjacency matrix, or a list of edges")
+        add("--graph", **file, help="an adjacency matrix, a list of edges, GraphML or the like")
         add("--mean-photons", type=float, metavar="MEAN", help="in all the modes, before loss")
 
         add = parser.add_argument_group("a random state").add_argument

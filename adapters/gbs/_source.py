@@ -1,6 +1,7 @@
 """A Gaussian state and its detectors as a source, from each way of describing one."""
 
 import math
+import os
 import warnings
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from cumsample import InputError
 from cumsample.toolkit import Array, Floats, digest, one_of, using_threads, whole_number
 
 from ._cumulants.detected import DetectedState
+from ._io.graph_files import load_graph
 from ._state.arguments import (
     MAX_ENTRY,
     Detection,
@@ -35,7 +37,7 @@ from ._state.experiment import (
     squeezing_caveats,
 )
 from ._state.gaussian import GaussianState
-from ._state.graphs import MAX_PHOTONS, adjacency_matrix, graph_state
+from ._state.graphs import MAX_PHOTONS, as_graph, graph_state
 
 
 class GaussianSource(DetectedState):
@@ -50,6 +52,8 @@ class GaussianSource(DetectedState):
     number or one for each detector. If `resolving`, they count photons.
     """
 
+    #: Each mode's node, for a source from a graph.
+    nodes: list[Any] | None = None
     # What `transposed` needs of an experiment whose matrix is square.
     _square: tuple[Floats, Array, bool, dict[str, Array]] | None = None
 
@@ -127,18 +131,60 @@ class GaussianSource(DetectedState):
         dark_counts: ArrayLike = 0,
         resolving: bool = False,
     ) -> Self:
-        """A graph embedded with `mean_photons` in all, of which the fraction `efficiency` is seen.
+        """Encode a graph, so that dense subgraphs are the likely shots.
 
-        `graph` is a symmetric matrix, dense or sparse, a list of edges (i, j) or (i, j, weight),
-        or a NetworkX graph. Mode i is node i; nodes with other names count in their own order.
+        The adjacency matrix is scaled to the mean photon number, as in The Walrus. A pattern's
+        probability is then proportional to the squared hafnian of its subgraph (Arrazola and
+        Bromley, Phys. Rev. Lett. 121, 030503).
+
+        Parameters
+        ----------
+        graph : array_like, sparse matrix, list of edges, networkx.Graph or path
+            A symmetric adjacency matrix, edges (i, j) or (i, j, weight), a NetworkX graph with its
+            attribute "weight", or a file that `read_graph` reads. It may have 32,768 nodes, of
+            which 4,096 have edges.
+        mean_photons : float
+            The mean number of photons in all the modes together, before loss.
+        efficiency : float
+            The fraction of the photons that reach the detectors.
+        groups, dark_counts, resolving
+            The detectors, as for `GaussianSource`.
+
+        Returns
+        -------
+        GaussianSource
+            Mode i is node ``source.nodes[i]``. That is node i where nodes are numbered from 0.
+            Other nodes keep the graph's own order.
+
+        Warns
+        -----
+        UserWarning
+            If numbered nodes are kept out of order, or an edge's number goes unused.
+
+        Raises
+        ------
+        InputError
+            If the graph is directed, has no edge, or is too large.
+
+        Examples
+        --------
+        >>> from cumsample.adapters.gbs import GaussianSource
+        >>> GaussianSource.from_graph([("a", "b"), ("b", "c")], mean_photons=2).nodes
+        ['a', 'b', 'c']
         """
         photons = real_number(mean_photons, "The mean number of photons", 0, MAX_PHOTONS)
         efficiency = real_number(efficiency, "The efficiency", 0, 1)
-        matrix = adjacency_matrix(graph)
-        detectors = Detection.checked(len(matrix), groups, dark_counts, resolving)
+        graph = load_graph(graph) if isinstance(graph, str | os.PathLike) else as_graph(graph)
+        for warning in graph.warnings:
+            warnings.warn(warning, stacklevel=2)
+        detectors = Detection.checked(len(graph.nodes), groups, dark_counts, resolving)
         with using_threads():
-            optics = graph_state(matrix, photons, efficiency)
-        return cls._made(detectors.seeing(optics), ("graph", matrix, photons, efficiency))
+            optics = graph_state(graph, photons, efficiency)
+        source = cls._made(
+            detectors.seeing(optics), ("graph", *graph.origin(), photons, efficiency)
+        )
+        source.nodes = graph.nodes
+        return source
 
     @classmethod
     def random(
