@@ -7,10 +7,10 @@ import numpy as np
 
 from .._utils.arrays import Array
 from ..errors import InputError
+from ._cells import BITS, Line
 from ._options import ReadOptions
 from ._outcomes import open_counts, parser_for, whole_count
 from ._stream import Chunk, ShotStream, checked_width, chunk_rows, missing_values, refuse_masked
-from ._text.cells import BITS, Line
 from ._text.layout import find_columns
 from ._values import RawRows, stream_of_array, stream_of_values, unpack
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._utils.arrays import Bits
 from ..errors import InputError
+from ._cells import SIGNS, shown
 from ._options import ReadOptions
 from ._stream import (
     MAX_COUNT,
@@ -21,7 +22,6 @@ from ._stream import (
     chunk_rows,
     missing_width,
 )
-from ._text.cells import SIGNS, shown
 
 logger = logging.getLogger("cumsample")
 

@@ -12,7 +12,7 @@ from .._utils.files import PathLike, existing_file
 from ..errors import InputError, LimitError
 from ._archives import is_workbook, unpacked
 from ._binary.containers import sheet_as_text
-from ._text.cells import (
+from ._cells import (
     SPACES,
     Dialect,
     Lines,

@@ -3,9 +3,9 @@
 from ._archives import Content, is_workbook, unpacked
 from ._arrays import array_shapes, blaming_damage, file_kind, read_array
 from ._binary.containers import load_variable, sheet_as_text, variable_shapes
+from ._cells import SPACES, is_number, number_in, shown, split, without_comment
 from ._options import add_shot_options, shot_options
 from ._stream import Chunk
-from ._text.cells import SPACES, is_number, number_in, shown, split, without_comment
 from ._text.decoding import read_text, whole_text
 from ._text.matrices import by_name
 

@@ -9,9 +9,9 @@ import numpy as np
 from ..._utils.arrays import Indices
 from ...errors import InputError
 from .._archives import Content, records
+from .._cells import shown, without_comment
 from .._options import ReadOptions
 from .._stream import MAX_BITS, Chunk, ShotStream, checked_width, chunk_rows, missing_width
-from .._text.cells import shown, without_comment
 from .._text.decoding import pieces, text_blocks
 
 logger = logging.getLogger("cumsample")

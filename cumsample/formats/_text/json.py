@@ -7,10 +7,10 @@ from typing import Any
 
 from ...errors import InputError
 from .._archives import Content
+from .._cells import shown
 from .._options import ReadOptions
 from .._outcomes import count_chunks, parser_for, whole_count
 from .._stream import Chunk, ShotStream
-from .cells import shown
 from .decoding import pieces, text_blocks, whole_text
 
 # Lines before the opening bracket are a title, comments or a code fence.

@@ -10,8 +10,7 @@ from pathlib import Path
 import attrs
 
 from ...errors import InputError
-from .._options import ReadOptions, checked_columns, indices_of, listed
-from .cells import (
+from .._cells import (
     BIT_STRING,
     DATE_OR_TIME,
     INDEX_NAME,
@@ -28,6 +27,7 @@ from .cells import (
     whole_in,
     without_comment,
 )
+from .._options import ReadOptions, checked_columns, indices_of, listed
 
 logger = logging.getLogger("cumsample")
 

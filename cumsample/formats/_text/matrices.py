@@ -6,8 +6,8 @@ from pathlib import Path
 
 from ...errors import InputError
 from .._archives import Content
+from .._cells import Lines, is_number
 from .._options import listed
-from .cells import Lines, is_number
 from .decoding import text_blocks
 
 _SAVED = re.compile(r"[#%] name: (\w+)\s*")

@@ -18,11 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..._utils.arrays import Array, Bits, Indices
 from ...errors import InputError
 from .._archives import Content
-from .._options import ReadOptions
-from .._outcomes import lost_leading_zeros, note_signs, whole_count, zero_padded
-from .._stream import MAX_COUNT, Chunk, ShotStream
-from .._values import RawRows, stream_of_values
-from .cells import (
+from .._cells import (
     BIT_STRING,
     BITS,
     SPACES,
@@ -35,6 +31,10 @@ from .cells import (
     signs_as_digits,
     values_in,
 )
+from .._options import ReadOptions
+from .._outcomes import lost_leading_zeros, note_signs, whole_count, zero_padded
+from .._stream import MAX_COUNT, Chunk, ShotStream
+from .._values import RawRows, stream_of_values
 from .decoding import numbered, numbered_lines, pieces_from
 from .layout import Layout, find_layout
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..._utils.arrays import Array
+from .._cells import BIT_STRING
 from .._memory import open_object
 from .._options import ReadOptions
 from .._outcomes import StringParser
 from .._stream import ShotStream, refuse_masked
-from .._text.cells import BIT_STRING
 from .common import LIST_NAMES, Node, Opener, join_registers, open_histogram, rows_of, saved_array
 
 logger = logging.getLogger("cumsample")
