@@ -81,7 +81,7 @@ def experiment_state(
     r: Floats, matrix: Array, paired: bool, extras: dict[str, Array]
 ) -> OpticalState:
     """The squeezers' state behind `matrix`, inputs × outputs, which is checked for gain."""
-    amplitudes = _without_gain(np.array(matrix.T, order="C"))
+    amplitudes = without_gain(np.array(matrix.T, order="C"))
     centres = 2 * amplitudes @ extras.get("displacements", np.zeros(len(r)))
     if "phases" in extras:
         amplitudes *= np.exp(0.5j * extras["phases"])
@@ -169,7 +169,7 @@ def _is_passive(matrix: Array) -> bool:
     return True
 
 
-def _without_gain(matrix: Array) -> Array:
+def without_gain(matrix: Array) -> Array:
     """The matrix, less any gain that rounding explains."""
     parts = matrix.view(np.float64)
     gain = max(parts.max(), -parts.min())

@@ -1,0 +1,1 @@
+"""Boson sampling with photon-number states at the inputs."""

@@ -1,0 +1,143 @@
+"""What `auto` and the check know about single photons."""
+
+import math
+
+import numpy as np
+from scipy.special import poch
+
+from cumsample import Domain, Model
+from cumsample.toolkit import METHODS, Bits, Conserved, Figure, Floats, Indices, Offer, tolerances
+
+from . import clicks, photon_numbers, probabilities
+from .model import FockModel
+from .source import FockSource
+from .state import FockState
+
+# The time that the check may spend on each order of cumulants, and on a further statistic.
+_ORDER_SECONDS, _EXTRA_SECONDS = 1.5, 0.1
+# Exact shots come first up to this time a shot, and after the approximate ones up to the second.
+_QUICK_SHOT, _SLOW_SHOT = 0.02, 2.0
+_TABLE_SECONDS = 10.0
+# The inputs times the subsets for which the error of random phases is calculated.
+_SLOPE_WORK = 60_000
+
+
+class FockDomain(Domain):
+    """Puts exact sampling first, and keeps the check to the cumulants that are quick."""
+
+    source_type = FockSource
+    source: FockSource
+
+    def offers(self, offers: list[Offer]) -> list[Offer]:
+        exact = METHODS["clifford-clifford"].offers(self.source)
+        exact = [offer for offer in exact if offer.seconds <= _SLOW_SHOT]
+        phases = [offer for offer in offers if offer.method == "random-phases"]
+        if exact:
+            return exact + phases if exact[0].seconds <= _QUICK_SHOT else phases + exact
+        general = [offer for offer in super().offers(offers) if self._is_quick_to_prepare(offer)]
+        return list(dict.fromkeys(phases + general))
+
+    def _is_quick_to_prepare(self, offer: Offer) -> bool:
+        method, n_bits = METHODS[offer.method], self.source.n_bits
+        size = min(method.cumulant_order(offer.order), n_bits)
+        count = math.comb(n_bits, size) if method.reads_table else n_bits
+        return count * clicks.moment_seconds(self.source.state, size) <= _TABLE_SECONDS
+
+    def conserved(self) -> list[Conserved]:
+        state = self.source.state
+        if not state.resolving or state.dark_counts.any() or state.photons is None:
+            return []
+        if state.photons.sum() - state.mean_photons > 1e-12 * state.photons.sum():
+            return []
+        total = state.photons.sum() + state.heralded.sum()
+        return [Conserved("the number of photons", np.arange(self.source.n_bits), total)]
+
+    def distribution(self) -> Floats | None:
+        seconds = clicks.moment_seconds(self.source.state, self.source.n_bits)
+        return super().distribution() if seconds <= _EXTRA_SECONDS else None
+
+    def total_distribution(self) -> Floats | None:
+        state = self.source.state
+        if not state.resolving or state.dark_counts.any():
+            return None
+        photons = probabilities.total_distribution(state, _EXTRA_SECONDS)
+        return None if photons is None else np.pad(photons, (int(state.heralded.sum()), 0))
+
+    def covariance(self) -> Floats | None:
+        state = self.source.state
+        return photon_numbers.count_covariance(state) if state.resolving else None
+
+    def moment_seconds(self, subsets: Indices) -> float:
+        return len(subsets) * clicks.moment_seconds(self.source.state, subsets.shape[1])
+
+    def subsets(self, size: int, most: int) -> Indices | None:
+        """Where the usual number would take too long, those with the largest cumulants."""
+        state, n_bits, count = self.source.state, self.source.n_bits, self._affordable(size)
+        if size == 1 or count >= min(most, math.comb(n_bits, size)):
+            return None
+        generator = np.random.default_rng(0)
+        sites = np.sort(generator.permutation(n_bits)[:1000])
+        strengths = np.abs(photon_numbers.count_covariance(state.of_detectors(sites)))
+        np.fill_diagonal(strengths, 0)
+        pairs = np.column_stack(np.triu_indices(len(sites), 1))
+        chosen = pairs[np.argsort(-strengths[tuple(pairs.T)].round(12), kind="stable")[:count]]
+        if size == 3:
+            through = (strengths[chosen[:, 0]] * strengths[chosen[:, 1]]).round(15)
+            chosen = np.sort(np.column_stack([chosen, through.argmax(axis=1)]))
+        return np.asarray(sites[np.unique(chosen[np.diff(chosen).all(axis=1)], axis=0)])
+
+    def _affordable(self, size: int) -> int:
+        state = self.source.state
+        if state.resolving:
+            each = 1e-8 * len(state.numbers) * (size * state.seen.shape[1]) ** size
+            return 1 << 62 if size == 2 else int(_ORDER_SECONDS / each)
+        return int(_ORDER_SECONDS / clicks.vacuum_seconds(state, size))
+
+    def model_figures(self, model: Model, outcomes: Bits) -> list[Figure]:
+        if model.method != "random-phases":
+            return []
+        state, payload = self.source.state, model.payload_as(FockModel)
+        slopes = (_slope_of_random_phases(state, payload, size) for size in (2, 3))
+        return [slope for slope in slopes if slope is not None]
+
+
+def _slope_of_random_phases(state: FockState, model: FockModel, size: int) -> Figure | None:
+    """The slope of the model's photon-number cumulants against the true ones, by calculation.
+
+    Behind a deep circuit they are too faint for a pilot. Once the N photons that interfere are
+    known, the model's moments are those of coherent states, times N (N − 1) ⋯ / N^size. So each
+    subset of detectors draws its own photons, and gives an unbiased estimate of its error.
+    """
+    inputs = np.flatnonzero(model.blocks == np.bincount(model.blocks, model.interfering).argmax())
+    interfering, generator = model.interfering[inputs, None], np.random.default_rng(0)
+    detectors = np.flatnonzero(state.arrivals[:, inputs].any(axis=1))
+    count = int(np.clip(_SLOPE_WORK / len(inputs) / state.seen.shape[1] ** size, 50, 2000))
+    if len(detectors) < size or not interfering.all() or state.seen.shape[1] > 4:
+        return None
+    subsets = np.array([generator.choice(detectors, size, replace=False) for _ in range(count)])
+    true = photon_numbers.count_cumulants(state, subsets)
+    if true @ true < 1e-24:
+        return None
+    photons = [generator.choice(len(row), count, p=row) for row in model.numbers[inputs]]
+    kept = generator.binomial(photons, interfering)
+    seen = state.seen[:, :, inputs] * np.sqrt(state.overlap / interfering.T)
+    powers = kept[:, None] ** np.arange(size + 1.0)[:, None]
+    falling = np.stack([poch(kept - order + 1, order) for order in range(size + 1)], axis=1)
+    total, sizes = (
+        np.maximum(kept.sum(axis=0), 1.0),
+        np.bitwise_count(np.arange(1 << size))[:, None],
+    )
+    gaps = photon_numbers.factorial_moments(seen, subsets, powers, 1)
+    gaps *= poch(total - sizes + 1, sizes) / total**sizes
+    gaps -= photon_numbers.factorial_moments(seen, subsets, falling, 1)
+    errors = gaps[-1]
+    if size == 3:
+        # The errors of the pairs enter the third moment about the mean.
+        classical = model.classical[inputs][:, subsets]
+        offsets = np.einsum("ks,ksj->js", photons - kept, classical)
+        offsets -= (state.arrivals @ state.factorial_moment(1))[subsets.T]
+        errors = errors + (gaps[[6, 5, 3]] * offsets).sum(axis=0)
+    bias = true @ errors / (true @ true)
+    error = np.linalg.norm(true * (errors - bias * true)) / (true @ true)
+    name = f"calculated slope of the photon numbers' {'pairs' if size == 2 else 'triples'}"
+    return Figure(name, 1 + bias, 1, float(error), tolerances.SLOPES[size])
