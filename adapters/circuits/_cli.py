@@ -4,7 +4,7 @@ import argparse
 import logging
 import math
 import re
-from typing import Any
+from typing import Any, ClassVar
 
 from cumsample import InputError, Model
 from cumsample.cli.adapter import Adapter, InputPath, count
@@ -20,6 +20,10 @@ class CircuitAdapter(Adapter):
     """A circuit file as a source."""
 
     summary = "a quantum circuit in a QPY or OpenQASM file"
+    method_settings: ClassVar = {
+        "radius": "for paths: how many gates from a qubit its messages are updated (default: 1)",
+        "max_bond": "for mps: the largest bond dimension (default: 64)",
+    }
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
         parser.add_argument("file", type=InputPath, help="QPY, OpenQASM 2 or OpenQASM 3")
@@ -39,6 +43,11 @@ class CircuitAdapter(Adapter):
             metavar="NOISE",
             help="noise between gates: a saved Aer noise model, or the error rates of gates on "
             "one qubit and on two",
+        )
+        group.add_argument(
+            "--twirl",
+            action="store_true",
+            help="take the Pauli twirl of --noise, and not its channels as given",
         )
         group.add_argument(
             "--readout-error",
@@ -81,6 +90,7 @@ class CircuitAdapter(Adapter):
                 engine=arguments.engine,
                 draws=arguments.draws,
                 noise=noise,
+                twirl=arguments.twirl,
             )
         except InputError as error:
             raise type(error)(f"{arguments.file}: {error}") from None

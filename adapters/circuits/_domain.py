@@ -30,7 +30,9 @@ from ._analysis.subsets import SubsetChooser
 from ._builders import Ising
 from ._correlators.one_layer import SAMPLED_NAME
 from ._methods.candidates import DEFAULT_WINDOW, likeliest_first
+from ._methods.paths.method import Paths
 from ._methods.paths.model import PathsModel
+from ._methods.stabiliser import Stabiliser
 from ._methods.window import window_network
 from ._parsing.pathsum import family, repeats_a_layer
 from ._source import CircuitSource
@@ -81,6 +83,9 @@ class CircuitDomain(Domain):
         caveats = source.reading_caveats + model.caveats
         if method.cumulant_order(model.order) > 1 or method.enumerates:
             caveats += source.engine_caveats()
+        is_twirled = isinstance(method, Paths | Stabiliser) and not self._is_pauli
+        if is_twirled and source.noise is not None:
+            caveats += source.noise.twirling_caveats
         if not self._is_exact(method, model):
             if source.profile.is_strong and self._is_pilot_blind:
                 caveats += source.order_caveats()
@@ -88,13 +93,16 @@ class CircuitDomain(Domain):
                 caveats += (_UNCHECKED,)
         details = {"structure": source.structure, "engines": list(source.engines)}
         exact = {"exact": True} if method.is_exact else {}
+        exact = {"exact": False} if is_twirled else exact
+        caveats = tuple(dict.fromkeys(caveats))
         return attrs.evolve(model, caveats=caveats, details=model.details | details | exact)
 
     def offers(self, offers: list[Offer]) -> list[Offer]:
         return likeliest_first(self.source, offers)
 
     def parts(self) -> list[Part]:
-        if self.source.noise is not None or len(self._parts) == 1:
+        is_noisy_clifford = self.source.noise is not None and self.source.is_clifford
+        if len(self._parts) == 1 or (is_noisy_clifford and self._is_pauli):
             return []
         return [Part(bits, self.source.restricted(bits)) for bits in self._parts]
 
@@ -138,6 +146,11 @@ class CircuitDomain(Domain):
                 "are evidence and no proof."
             )
         return tuple(notes)
+
+    @property
+    def _is_pauli(self) -> bool:
+        """Whether twirling changes none of the errors between the gates."""
+        return self.source.noise is None or self.source.noise.is_pauli
 
     @functools.cached_property
     def _chooser(self) -> SubsetChooser:
@@ -187,12 +200,9 @@ class CircuitDomain(Domain):
         # The gates do not tell H from −H, and it is the lower energy that people seek.
         return {term: -np.sign(mean or -1) * weight for term, weight in terms.items()}, -abs(mean)
 
-    @functools.cached_property
+    @property
     def _parts(self) -> list[Indices]:
-        from scipy.sparse.csgraph import connected_components
-
-        labels = connected_components(self.source.overlap)[1]
-        return np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
+        return self.source._parts
 
     def _is_exact(self, method: Method, model: Model) -> bool:
         whole = isinstance(method, Window) and model.order >= max(map(len, self._parts))
@@ -201,7 +211,7 @@ class CircuitDomain(Domain):
     def _table_model(self, method: str, order: int) -> Model:
         """Truncation loses less when correlated bits are drawn one after another."""
         job = f"Putting a table of order {order} in drawing order"
-        cure = f"Use order {order - 1}, or the paths method, which needs no table."
+        cure = f"Use order {order - 1}, or leave the method to `auto`."
         require_memory(2 * table_bytes(self.source.n_bits, order), job, cure)
         sequence = drawing_sequence(self.source.ties())
         table = cumulants(self.source, order).permuted(sequence)

@@ -123,6 +123,26 @@ def _flipped(distribution: Floats, rates: Floats) -> Floats:
     return distribution
 
 
+def checked_rates(
+    readout_error: ArrayLike, depolarizing: ArrayLike, n_bits: int, n_qubits: int
+) -> tuple[Floats, Floats]:
+    """P(1 given 0) and P(0 given 1) for each bit, and the depolarising rate of each qubit."""
+    errors = _rates(readout_error, "readout_error")
+    if errors.shape not in ((), (n_bits,), (1, 2), (n_bits, 2)):
+        raise InputError(
+            f"readout_error has the shape {errors.shape}. Give one rate, one for each of the "
+            f"{n_bits} bits, or rows [[P(1 given 0), P(0 given 1)]]: one, or one for each bit."
+        )
+    rates = _rates(depolarizing, "depolarizing")
+    if rates.shape not in ((), (n_qubits,)):
+        raise InputError(
+            f"depolarizing has the shape {rates.shape}. Give one rate, or one for each of the "
+            f"{n_qubits} qubits."
+        )
+    errors = errors if errors.ndim == 2 else errors.reshape(-1, 1)
+    return np.broadcast_to(errors, (n_bits, 2)), np.broadcast_to(rates, n_qubits)
+
+
 def checked_readout(
     wires: Sequence[int], n_wires: int, readout_error: ArrayLike, depolarizing: ArrayLike
 ) -> tuple[list[int], Readout]:
@@ -130,24 +150,8 @@ def checked_readout(
     measured = [wire for wire in dict.fromkeys(wires) if wire >= 0]
     place = {wire: number for number, wire in enumerate(measured)}
     qubits = np.array([place.get(wire, -1) for wire in wires], np.int64)
-    errors = _rates(readout_error, "readout_error")
-    if errors.shape not in ((), (len(wires),), (1, 2), (len(wires), 2)):
-        raise InputError(
-            f"readout_error has the shape {errors.shape}. Give one rate, one for each of the "
-            f"{len(wires)} bits, or rows [[P(1 given 0), P(0 given 1)]]: one, or one for each bit."
-        )
-    rates = _rates(depolarizing, "depolarizing")
-    if rates.shape not in ((), (n_wires,)):
-        raise InputError(
-            f"depolarizing has the shape {rates.shape}. Give one rate, or one for each of the "
-            f"{n_wires} qubits."
-        )
-    errors = errors if errors.ndim == 2 else errors.reshape(-1, 1)
-    return measured, Readout(
-        qubits,
-        np.broadcast_to(rates, n_wires)[measured],
-        np.where(qubits[:, None] >= 0, np.broadcast_to(errors, (len(wires), 2)), 0.0),
-    )
+    errors, rates = checked_rates(readout_error, depolarizing, len(wires), n_wires)
+    return measured, Readout(qubits, rates[measured], np.where(qubits[:, None] >= 0, errors, 0.0))
 
 
 def _rates(values: ArrayLike, name: str) -> Floats:

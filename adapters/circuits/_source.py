@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from cumsample import CumulantSource, InputError
 from cumsample.toolkit import (
     MAX_EXACT_BITS,
+    MAX_WINDOW,
     Array,
     Flags,
     Floats,
@@ -27,16 +28,20 @@ from ._analysis.conserved import is_clifford
 from ._analysis.interactions import Profile, structural_correlations
 from ._correlators.one_layer import SAMPLED_NAME
 from ._correlators.planner import ENGINES, Correlators, check_duration
-from ._parsing.gates import Phase, Program, Single
+from ._parsing.gates import PauliError, Phase, Program, Single, fused
 from ._parsing.instructions import read_program
 from ._parsing.layers import path_sum
 from ._parsing.pathsum import PathSum, structure
-from ._readout import Readout, checked_readout
+from ._readout import Readout, checked_rates, checked_readout
 from .noise import NoisyCircuit, read_noise
+from .noise._correlators import MAX_STATE_QUBITS
+from .noise._placement import with_errors
 
 DEFAULT_DRAWS = 1 << 14
 #: The longest wait, by a count of operations, for a distribution that is enumerated.
 FEW_SECONDS = 15.0
+# The wait may be longer where the only other way is a twirl that changes the outcomes.
+_UNTWIRLED_SECONDS = 90.0
 _UNPRICED_SUBSETS = 100
 _MAX_DRAWS = 1 << 22
 # A state with such bonds, like GHZ or W, has no high orders of its own.
@@ -49,6 +54,8 @@ class CircuitSource(CumulantSource):
     """The distribution of the outcomes of a Qiskit circuit.
 
     Bit i is classical bit i. A circuit without measurements has every qubit measured.
+    Mid-circuit measurements, resets, `if_test` and `switch` are emulated by deferring each
+    measurement to the end, which takes one more qubit for each.
 
     Parameters
     ----------
@@ -56,9 +63,10 @@ class CircuitSource(CumulantSource):
         A circuit whose parameters are all bound.
     readout_error : float or array_like, default 0
         The probability that a bit is misread: one rate, one for each bit, or rows
-        ``[[P(1 given 0), P(0 given 1)]]``, either one row or one for each bit. It acts last.
+        ``[[P(1 given 0), P(0 given 1)]]``, either one row or one for each bit. It acts last,
+        but before any condition that reads the bit.
     depolarizing : float or array_like, default 0
-        The probability that a qubit is fully mixed just before its final measurement: one rate,
+        The probability that a qubit is fully mixed just before it is measured: one rate,
         or one for each qubit.
     engine : str, default "auto"
         How correlators are computed: "closed-form", "monte-carlo", "statevector",
@@ -68,6 +76,9 @@ class CircuitSource(CumulantSource):
     noise : optional
         The noise of the gates: a backend, a `Target` or an Aer `NoiseModel` that the circuit has
         been transpiled for, or anything else that `noise.read_noise` takes.
+    twirl : bool, default False
+        Whether `noise` stands for its Pauli twirl, as under randomised compiling. Otherwise its
+        channels act as given, and a method that has to twirl them warns if that matters.
 
     Raises
     ------
@@ -95,22 +106,36 @@ class CircuitSource(CumulantSource):
         engine: str = "auto",
         draws: int = DEFAULT_DRAWS,
         noise: Any = None,
+        twirl: bool = False,
     ) -> None:
         engine = one_of(engine, "engine", ENGINES)
         draws = whole_number(draws, "draws", 1, _MAX_DRAWS)
-        program = read_program(circuit)
+        program, noise = read_program(circuit), None if noise is None else read_noise(noise)
+        errors, mixing = checked_rates(
+            readout_error, depolarizing, len(program.readout), program.n_qubits
+        )
+        # Where the circuit goes on after a measurement, these errors change what follows.
+        is_fed_back = np.isin(np.arange(len(errors)), list(program.fed_back))
+        early = mixing * bool(program.owners or program.fed_back)
+        if noise is None and (errors[is_fed_back].any() or early.any()):
+            noise = read_noise((0, 0))
+        noisy = None
+        if noise is not None:
+            noisy = with_errors(program, noise, errors, early, bool(twirl))
+            ideal = fused([gate for gate in noisy.gates if not isinstance(gate, PauliError)])
+            program = attrs.evolve(noisy, gates=list(ideal))
+        late = (mixing - early)[list(program.owners) or slice(None)]
         measured, readout = checked_readout(
-            program.readout, program.n_wires, readout_error, depolarizing
+            program.readout, program.n_wires, errors * ~is_fed_back[:, None], late
         )
         self.has_measurements, self.reading_caveats = program.has_measurements, program.caveats
         defining: tuple[object, ...]
         defining = (*_defining_data(program), *attrs.astuple(readout, recurse=False), engine, draws)
-        self.noise = None if noise is None else NoisyCircuit(program, measured, read_noise(noise))
+        self.noise = None if noisy is None else NoisyCircuit(noisy, measured, noise)
         if self.noise is not None:
             if engine != "auto":
                 raise InputError(f"The {engine} engine takes no noise between gates. Leave it out.")
             readout, defining = self.noise.readout(readout), (*defining, self.noise.digest)
-            self.reading_caveats += self.noise.caveats
         self._hold(Correlators(path_sum(program, measured), engine, draws), readout, defining)
         if engine != "auto":
             self.correlators.required_plan([self.correlators.widest])
@@ -121,7 +146,7 @@ class CircuitSource(CumulantSource):
         self._exact: NoisyCircuit | Correlators = self.noise or ideal
 
     def restricted(self, bits: Indices, *, alone: bool = False) -> "CircuitSource":
-        """The source of some of the bits, without the gates' `noise`.
+        """The source of some of the bits.
 
         Parameters
         ----------
@@ -129,11 +154,14 @@ class CircuitSource(CumulantSource):
             The bits to keep. Bit p of the result is ``bits[p]``.
         alone : bool, default False
             Whether to drop every term that touches another qubit. That gives a smaller circuit
-            with another distribution, and not the marginal.
+            with another distribution and no `noise`, and not the marginal.
         """
         qubits = self.readout.qubits_of(bits)
         form = self.form.induced(qubits or [0]) if alone else self.form.cone(qubits or [0])
-        return self._derived(form, self.readout.of_bits(bits), bits, alone)
+        part = self._derived(form, self.readout.of_bits(bits), bits, alone)
+        if self.noise is not None and qubits and not alone:
+            part.noise = part._exact = self.noise._restricted(qubits)
+        return part
 
     def in_one_layer(self) -> "CircuitSource":
         """The source of one of the repeated layers, on all the qubits and without `noise`."""
@@ -172,11 +200,19 @@ class CircuitSource(CumulantSource):
 
     @property
     def caveats(self) -> tuple[str, ...]:
-        return (*self.reading_caveats, *self.engine_caveats(), *self.order_caveats())
+        caveats = (*self.reading_caveats, *self.engine_caveats())
+        sizes = [len(bits) for bits in self._parts]
+        # Small independent parts are enumerated one by one, and so lose no order.
+        is_split = len(sizes) > 1 and max(sizes) <= MAX_WINDOW
+        return caveats if is_split else (*caveats, *self.order_caveats())
 
     @property
     def max_marginal_bits(self) -> int:
-        return min(self.n_bits, MAX_EXACT_BITS)
+        most = min(self.n_bits, MAX_EXACT_BITS)
+        if self.noise is not None and most == self.n_bits > MAX_STATE_QUBITS:
+            qubits = self.readout.qubits_of(np.arange(most))
+            return most - bool(np.isinf(self.noise.marginal_seconds(qubits)))
+        return most
 
     @functools.cached_property
     def is_listable(self) -> bool:
@@ -185,7 +221,10 @@ class CircuitSource(CumulantSource):
             return False
         qubits = self.readout.qubits_of(np.arange(self.n_bits))
         if self.noise is not None:
-            return self.noise.marginal_seconds(qubits) <= FEW_SECONDS
+            seconds = self.noise.marginal_seconds(qubits)
+            return seconds <= FEW_SECONDS or (
+                seconds <= _UNTWIRLED_SECONDS and bool(self.noise.twirling_caveats)
+            )
         return self.correlators.marginal_seconds(qubits) <= FEW_SECONDS
 
     @functools.cached_property
@@ -195,7 +234,7 @@ class CircuitSource(CumulantSource):
 
     def __repr__(self) -> str:
         engines = f"; by {', '.join(self.engines)}" if self.engines else ""
-        noisy = ", under twirled noise" * (self.noise is not None)
+        noisy = ", under noise" * (self.noise is not None)
         return f"CircuitSource({self.n_bits} bits: {self.structure}{noisy}{engines})"
 
     def fingerprint(self) -> str:
@@ -243,7 +282,9 @@ class CircuitSource(CumulantSource):
         return () if chain is not None and chain.bonds.max() <= _SIMPLE_BOND else caveats
 
     def engine_caveats(self) -> tuple[str, ...]:
-        """A sentence, if some correlators are estimates."""
+        """A sentence, if some correlators are estimates, or are those of twirled noise."""
+        if self.noise is not None and self.noise.has_twirled:
+            return self.noise.twirling_caveats
         if not self.standard_error:
             return ()
         return (
@@ -261,6 +302,14 @@ class CircuitSource(CumulantSource):
         """Whether each pair of bits can be correlated."""
         qubits = self.readout.qubits
         return np.pad(self._exact.overlap, (0, 1))[np.ix_(qubits, qubits)]
+
+    @functools.cached_property
+    def _parts(self) -> list[Indices]:
+        """The bits of each independent part."""
+        from scipy.sparse.csgraph import connected_components
+
+        labels = connected_components(self.overlap)[1]
+        return np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
 
     def connected(self, subsets: Indices) -> Flags:
         """Whether each subset can have a nonzero cumulant, judged by its light cones.

@@ -149,11 +149,12 @@ class Correlators:
         )
         if self.engine != "auto":
             raise InputError(f"{found}, which the {self.engine} engine cannot do. Leave it out.")
+        is_shallow = max(map(len, self.form.chains)) <= MAX_LAYERS
+        paths = "Draw shots with the paths method, or use " if is_shallow else "Use "
         raise LimitError(
             f"{found}, which is past every engine. The closed forms and Monte Carlo take one "
             f"layer, a state vector takes {MAX_WIDTH} qubits, and a tensor contraction takes "
-            f"arrays of 2^{MAX_WIDTH} entries. The paths method needs no cones, and takes up "
-            f"to {MAX_LAYERS} layers. Use it, or a shallower or sparser circuit"
+            f"arrays of 2^{MAX_WIDTH} entries. {paths}a shallower or sparser circuit"
             f"{', or a lower order' * (len(qubits) > 1)}."
         )
 
@@ -298,7 +299,7 @@ def check_duration(seconds: float, job: str, *, announce: bool = True) -> None:
     if seconds > _MAX_JOB_SECONDS:
         raise LimitError(
             f"{estimate}, and the limit is {format_seconds(_MAX_JOB_SECONDS)}. Lower the "
-            "order, or leave the method to `auto`: paths needs no correlators."
+            "order, or leave the method to `auto`."
         )
     if announce and seconds > _LONG_SECONDS:
         logging.getLogger("cumsample").info("%s.", estimate)

@@ -6,10 +6,12 @@ from cumsample.toolkit import METHODS, Offer, Window
 
 from .._source import FEW_SECONDS, CircuitSource
 from .paths.method import Paths
+from .window import SPARE_CANDIDATES
 
 # The methods that read a table of cumulants, in the order in which they are worth trying.
 _CAVITY, _DOUBLE_ELISION, _SINGLE_ELISION = "cavity", "double-elision", "single-elision"
 DEFAULT_WINDOW, _NARROW_WINDOW = 10, 7
+_NOISY_WINDOWS = (7, 5, 3)
 # Parent sets hold all correlations up to the first degree, and most up to the second.
 _SPARSE, _DENSE = 4.0, 8.0
 # Up to this strength, a truncation at low order loses little at any degree.
@@ -32,12 +34,14 @@ def _quick_to_prepare(source: CircuitSource, offers: list[Offer]) -> list[Offer]
     exact = [offer for offer in offers if METHODS[offer.method].is_exact]
     enumerated = [offer for offer in exact if METHODS[offer.method].enumerates]
     structured = [offer for offer in exact if offer not in enumerated]
+    # These draw twirled noise. Windows follow the channels as given, where the cones are small.
+    untwirled = [] if source.is_listable else _untwirled_windows(source, of(Window.name))
     if exact := enumerated * source.is_listable or structured:
-        return exact
+        return exact + untwirled
     paths = of(Paths.name)
     others = [offer for offer in offers if _is_third_party(offer)]
     if source.noise is not None and paths:
-        return paths + others
+        return paths[:1] + untwirled + paths[1:] + others
     profile = source.profile
     # If paths is no candidate, the user has named an order or wants a log_prob.
     patience = _RUNNER_UP_SECONDS if paths else _LONGEST_SECONDS
@@ -78,6 +82,22 @@ def _windows(source: CircuitSource, offers: list[Offer], patience: float) -> lis
     return []
 
 
+def _untwirled_windows(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
+    if not offers or source.noise is None or not source.noise.twirling_caveats:
+        return []
+    for order in _NOISY_WINDOWS:
+        qubits = source.readout.qubits_of(_typical_window(source, order + SPARE_CANDIDATES))
+        if source.n_bits * source.noise.marginal_seconds(qubits) <= _RUNNER_UP_SECONDS:
+            return [Offer(Window.name, order, order, Window().seconds(source.n_bits, order))]
+    return []
+
+
+def _typical_window(source: CircuitSource, size: int) -> list[int]:
+    strengths = source.ties()
+    bit = int(np.argsort(strengths.sum(axis=1), kind="stable")[source.n_bits // 2])
+    return [bit, *np.argsort(-strengths[bit], kind="stable")[: size - 1].tolist()]
+
+
 def _window_seconds(source: CircuitSource, order: int) -> float:
     if source.noise is not None or source.correlators.widest_plan is None:
         return np.inf
@@ -85,7 +105,5 @@ def _window_seconds(source: CircuitSource, order: int) -> float:
         return source.correlators.whole_seconds
     if source.n_bits * source.correlators.widest_plan.seconds > _LONGEST_SECONDS:
         return np.inf
-    strengths = source.ties()
-    bit = int(np.argsort(strengths.sum(axis=1), kind="stable")[source.n_bits // 2])
-    bits = [bit, *np.argsort(-strengths[bit], kind="stable")[: order - 1].tolist()]
-    return source.n_bits * source.correlators.marginal_seconds(source.readout.qubits_of(bits))
+    qubits = source.readout.qubits_of(_typical_window(source, order))
+    return source.n_bits * source.correlators.marginal_seconds(qubits)

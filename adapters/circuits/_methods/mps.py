@@ -159,7 +159,7 @@ class MatrixProductState(Method):
         if not isinstance(source, CircuitSource):
             return f"mps samples circuits, not a {type(source).__name__}. Use auto."
         if source.noise is not None:
-            return "mps holds a pure state, so it takes no noise between gates. Use paths."
+            return "mps holds a pure state, so it takes no noise between gates. Use auto."
         return None
 
     def multiply_adds(self, n_bits: int, order: int) -> int:
@@ -192,7 +192,7 @@ class MatrixProductState(Method):
             higher = f", or an order up to {MAX_ORDER}" * (order < MAX_ORDER)
             raise LimitError(
                 f"This circuit is too entangled, or too long, for mps at order {order}, whose "
-                f"bonds hold {1 << order} states. Use auto or paths{higher}."
+                f"bonds hold {1 << order} states. Use auto{higher}."
             )
         return MpsModel.of(chain, circuit.readout)
 

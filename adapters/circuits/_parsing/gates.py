@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from cumsample import LimitError
-from cumsample.toolkit import Array, Floats, members, walsh_hadamard
+from cumsample.toolkit import Array, Flags, Floats, members, walsh_hadamard
 
 MAX_QUBITS = 4096
 # An entry or an angle this close to a special value is taken to have it.
@@ -39,11 +39,13 @@ class PauliError(NamedTuple):
     """A Pauli error P with the probability `rates[P]`, seen as B† P B through each wire's `bases`.
 
     The index of P has a digit in base 4 for each wire, the first lowest: I, X, Y or Z.
+    If it is the twirl of another kind of channel, `given` is that channel's Pauli transfer matrix.
     """
 
     wires: tuple[int, ...]
     rates: Floats
     bases: tuple[Array, ...]
+    given: Floats | None = None
 
     def before(self, waiting: Mapping[int, Array]) -> "PauliError":
         """The same error, moved ahead of the one-qubit gates that wait on its wires."""
@@ -55,21 +57,63 @@ class PauliError(NamedTuple):
 Gate = Single | Cnot | Phase | PauliError
 
 
+class Measure(NamedTuple):
+    """One wire, measured into a bit. `misreading` acts on the bit before a condition reads it."""
+
+    wires: tuple[int, ...]
+    bit: int
+    misreading: PauliError | None = None
+
+
+class Reset(NamedTuple):
+    """One wire, put back in |0⟩."""
+
+    wires: tuple[int, ...]
+
+
+class Branch(NamedTuple):
+    """One block of an `if_test` or a `switch`. It runs where `holds[value of the bits]` is true."""
+
+    bits: tuple[int, ...]
+    holds: Flags
+    is_first: bool
+    body: list["Operation"]
+    steps: list["Step"]
+
+
+Operation = Gate | Measure | Reset | Branch
+#: The name of the rotation before measuring X or Y for an estimate, which no noise model knows.
+BASIS_CHANGE = "cumsample_basis_change"
+_NO_GATES = {"barrier", "delay", "measure", "reset", "if_else", "switch_case", BASIS_CHANGE}
+
+
 class Step(NamedTuple):
-    """One instruction, as a noise model knows it. A delay's unit ends `params`."""
+    """One instruction, as a noise model knows it. A delay's unit ends `params`.
+
+    `composite` is Qiskit's operation, if it is not a standard one.
+    """
 
     name: str
     wires: tuple[int, ...]
-    gates: list[Gate]
+    gates: list[Operation]
     params: tuple[Any, ...]
     label: str | None = None
+    composite: Any = None
+
+    @property
+    def is_gate(self) -> bool:
+        """Whether it is a gate, even one that does nothing, such as rzz(0)."""
+        return bool(self.wires) and self.name not in _NO_GATES
 
 
 @attrs.frozen
 class Program:
-    """`readout[i]` is the wire that bit i measures, or −1 if nothing is written to it.
+    """A circuit with its measurements at the end.
 
+    `readout[i]` is the wire that bit i measures, or −1 if nothing is written to it.
     `gates` holds the gates of all the `steps`, with each run of one-qubit gates multiplied out.
+    A qubit that goes on after a measurement or a reset takes a new wire: `owners` has the qubit of
+    every wire, if any does. `fed_back` has the bits that conditions depend on.
     """
 
     n_wires: int
@@ -78,6 +122,13 @@ class Program:
     has_measurements: bool
     steps: list[Step] = attrs.field(factory=list)
     caveats: tuple[str, ...] = ()
+    owners: tuple[int, ...] = ()
+    fed_back: frozenset[int] = frozenset()
+
+    @property
+    def n_qubits(self) -> int:
+        """The qubits of the circuit as it was written."""
+        return max(self.owners) + 1 if self.owners else self.n_wires
 
 
 def check_width(width: int) -> None:

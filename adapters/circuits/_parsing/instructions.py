@@ -1,6 +1,5 @@
 """Reading a Qiskit circuit as three kinds of gate and a list of final measurements."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,16 @@ import numpy as np
 from cumsample import InputError, LimitError
 from cumsample.toolkit import require_extra
 
+from .deferral import cases, deferred, fed_back
 from .gates import (
     TOLERANCE,
+    Branch,
     Cnot,
     Gate,
+    Measure,
+    Operation,
     Program,
+    Reset,
     Single,
     Step,
     check_width,
@@ -38,14 +42,28 @@ def read_program(circuit: Any) -> Program:
     _check_circuit(circuit)
     wire_of = {qubit: wire for wire, qubit in enumerate(circuit.qubits)}
     bit_of = {clbit: bit for bit, clbit in enumerate(circuit.clbits)}
-    reader = _Reader(circuit.num_clbits)
+    reader = _Reader()
     try:
         reader.read(circuit, wire_of, bit_of, as_steps=True)
     except RecursionError:
         raise InputError("The circuit's gates are nested too deeply. Decompose it.") from None
-    readout = reader.readout if reader.measured else list(range(circuit.num_qubits))
-    gates, caveats = list(fused(reader.gates)), (PRODUCT_FORMULA,) * reader.approximated
-    return Program(circuit.num_qubits, gates, readout, bool(reader.measured), reader.steps, caveats)
+    n_qubits, is_measured = circuit.num_qubits, reader.has_measurements
+    for wire in () if is_measured else range(n_qubits):
+        reader.gates.append(measure := Measure((wire,), wire))
+        reader.steps.append(Step("measure", (wire,), [measure], ()))
+    gates, owners, records = deferred(reader.gates, n_qubits)
+    return Program(
+        n_wires=len(owners),
+        gates=list(fused(gates)),
+        readout=[
+            records.get(i, -1) for i in range(circuit.num_clbits if is_measured else n_qubits)
+        ],
+        has_measurements=is_measured,
+        steps=reader.steps,
+        caveats=(PRODUCT_FORMULA,) * reader.approximated,
+        owners=tuple(owners) * (len(owners) > n_qubits),
+        fed_back=frozenset(fed_back(reader.gates) if reader.has_branches else ()),
+    )
 
 
 def _check_circuit(circuit: Any) -> None:
@@ -66,13 +84,10 @@ def _check_circuit(circuit: Any) -> None:
 
 
 class _Reader:
-    def __init__(self, n_clbits: int) -> None:
-        self.gates: list[Gate] = []
-        self.readout = [-1] * n_clbits
-        self.measured: set[int] = set()
+    def __init__(self) -> None:
+        self.gates: list[Operation] = []
         self.steps: list[Step] = []
-        self.approximated = False
-        self._used: set[int] = set()
+        self.approximated = self.has_measurements = self.has_branches = False
         self._expansions: dict[tuple[Any, ...], list[Gate]] = {}
         self._sizes = Sizes()
         self._count = 0
@@ -86,22 +101,30 @@ class _Reader:
             wires, start = [wire_of[qubit] for qubit in instruction.qubits], len(self.gates)
             bits = [bit_of[clbit] for clbit in instruction.clbits]
             if instruction.is_standard_gate():
-                self._add(self._standard(instruction), wires, instruction.name)
+                self.gates += moved(self._standard(instruction), wires)
             elif instruction.is_control_flow() and instruction.name == "box":
                 self._inside(instruction.operation.body, wires, bits, as_steps)
                 continue
+            elif instruction.name in ("if_else", "switch_case") and instruction.is_control_flow():
+                self._branches(instruction.operation, wires, bits, bit_of, as_steps)
             else:
                 self._other(instruction, wires, bits)
             if as_steps:
-                name, params = instruction.name, tuple(instruction.params)
-                if name == "delay":
-                    params += (getattr(instruction.operation, "unit", "dt"),)
-                gates = self.gates[start:]
-                self.steps.append(Step(name, tuple(wires), gates, params, instruction.label))
+                self.steps.append(_step(instruction, wires, self.gates[start:]))
 
     def _inside(self, inner: Any, wires: list[int], bits: list[int], as_steps: bool) -> None:
         wire_of = dict(zip(inner.qubits, wires, strict=True))
         self.read(inner, wire_of, dict(zip(inner.clbits, bits, strict=False)), as_steps)
+
+    def _branches(
+        self, flow: Any, wires: list[int], bits: list[int], bit_of: dict[Any, int], as_steps: bool
+    ) -> None:
+        gates, steps, self.has_branches = self.gates, self.steps, True
+        for number, (read, holds, block) in enumerate(cases(flow, bit_of)):
+            self.gates, self.steps = [], []
+            self._inside(block, wires, bits, as_steps)
+            gates.append(Branch(read, holds, number == 0, self.gates, self.steps))
+        self.gates, self.steps = gates, steps
 
     def _standard(self, instruction: Any) -> list[Gate]:
         key = (instruction.name, *instruction.params)
@@ -113,21 +136,24 @@ class _Reader:
         from qiskit import circuit as kinds
 
         operation, name = instruction.operation, instruction.name
-        if instruction.is_control_flow() or isinstance(operation, kinds.Store):
+        if instruction.is_control_flow():
             raise InputError(
-                f"The circuit has control flow ({name!r}). Only gates followed by final "
-                "measurements can be emulated: unroll it or remove it."
+                f"The circuit has a loop ({name!r}), and of control flow only `if_test` and "
+                "`switch` can be emulated. Write the loop out: Qiskit's `UnrollForLoops` pass does "
+                "that for a `for_loop`."
             )
-        if isinstance(operation, kinds.Measure):
-            self.readout[bits[0]] = wires[0]
-            self.measured.add(wires[0])
+        if isinstance(operation, kinds.Store):
+            raise InputError(
+                "The circuit computes a classical variable ('store'), which cannot be emulated. "
+                "Write the expression in the condition that uses it."
+            )
+        if str(type(operation).__module__).startswith("qiskit_aer") or name == "kraus":
+            _check_simulator_instruction(name)
+        elif isinstance(operation, kinds.Measure) or _is_mid_circuit_measure(operation):
+            self.gates.append(Measure((wires[0],), bits[0]))
+            self.has_measurements = True
         elif isinstance(operation, kinds.Reset):
-            # Files often begin by resetting fresh qubits, which does nothing.
-            if wires[0] in self._used:
-                raise InputError(
-                    f"The circuit has a reset of qubit {wires[0]} after gates on it. Only gates "
-                    "followed by final measurements can be emulated: use a fresh qubit."
-                )
+            self.gates.append(Reset((wires[0],)))
         elif isinstance(operation, kinds.Delay) or instruction.is_directive() or not wires:
             return
         else:
@@ -136,18 +162,41 @@ class _Reader:
             self.approximated |= is_product_formula(operation)
             short = size == 1 or (size <= _MAX_MATRIX_GATES and len(wires) > 1)
             if short and (gates := _from_matrix(operation)) is not None:
-                self._add(gates, wires, name)
+                self.gates += moved(gates, wires)
             else:
                 self._inside(definition(operation), wires, bits, as_steps=False)
 
-    def _add(self, gates: Sequence[Gate], wires: Sequence[int], name: str) -> None:
-        if late := self.measured.intersection(wires):
-            raise InputError(
-                f"The circuit has a mid-circuit measurement: qubit {min(late)} is measured, and "
-                f"then {name!r} acts on it. Move the measurement to the end, or remove it."
-            )
-        self._used.update(wires)
-        self.gates.extend(moved(gates, wires))
+
+def _step(instruction: Any, wires: list[int], gates: list[Operation]) -> Step:
+    name, params, composite = instruction.name, tuple(instruction.params), None
+    if name == "delay":
+        params += (getattr(instruction.operation, "unit", "dt"),)
+    elif instruction.is_directive():
+        name = "barrier"
+    elif not instruction.is_standard_gate():
+        composite = instruction.operation
+        name = "measure" if _is_mid_circuit_measure(composite) else name
+    return Step(name, tuple(wires), gates, params, instruction.label, composite)
+
+
+def _is_mid_circuit_measure(operation: Any) -> bool:
+    """IBM's quicker measurement, which Qiskit does not derive from `Measure`."""
+    return type(operation).__name__ == "MidCircuitMeasure"
+
+
+def _check_simulator_instruction(name: str) -> None:
+    """Aer's `save_` instructions change nothing. Its others do, and are not gates."""
+    if name.startswith("set_"):
+        raise InputError(
+            f"The circuit has Aer's {name!r}, which no processor runs. Prepare the state with "
+            "gates, as `initialize` does."
+        )
+    if not name.startswith("save_"):
+        raise InputError(
+            f"The circuit has a noise channel ({name!r}) among its gates. Put a labelled identity "
+            "gate in its place, add the error to a NoiseModel under that label, and pass the "
+            "model as `noise`."
+        )
 
 
 def _expanded(operation: Any) -> list[Gate]:

@@ -1,4 +1,4 @@
-"""Noise between gates, twirled to Pauli channels."""
+"""The noise of a device, or of an Aer noise model, between the gates of a circuit."""
 
 from ._circuit import NoisyCircuit
 from ._models import Noise, read_noise

@@ -1,4 +1,7 @@
-"""Pauli channels, as the probability of each Pauli string. The first qubit is the lowest digit."""
+"""Channels as Pauli transfer matrices, and Pauli channels as the probability of each string.
+
+The first qubit is the lowest digit of every index.
+"""
 
 import functools
 
@@ -6,7 +9,9 @@ import numpy as np
 
 from cumsample.toolkit import Array, Floats
 
-from .._parsing.gates import IDENTITY, MATRICES
+from .._parsing.gates import IDENTITY, MATRICES, PauliError
+
+_NEGLIGIBLE = 1e-12
 
 
 @functools.cache
@@ -25,11 +30,13 @@ def transfer(unitary: Array) -> Floats:
     return np.asarray((basis.reshape(len(basis), -1).conj() @ turned.T).real / len(unitary))
 
 
-def twirled(kraus: Array) -> Floats:
-    """What is left of a channel between random Pauli gates that cancel: the diagonal of χ."""
-    basis = strings(kraus.shape[1].bit_length() - 1)
-    overlaps = basis.reshape(len(basis), -1).conj() @ kraus.reshape(len(kraus), -1).T
-    return np.asarray((np.abs(overlaps) ** 2).sum(axis=1) / len(basis))
+def of_kraus(kraus: Array) -> Floats:
+    """The transfer matrix of ρ → Σ K ρ K†."""
+    size, flat = kraus.shape[1], kraus.reshape(len(kraus), -1)
+    choi = (flat.T @ flat.conj()).reshape((size,) * 4)
+    basis = strings(size.bit_length() - 1).reshape(size**2, -1)
+    acting = choi.transpose(0, 2, 1, 3).reshape(size**2, -1)
+    return np.asarray((basis.conj() @ acting @ basis.T).real / size)
 
 
 @functools.cache
@@ -55,8 +62,50 @@ def uniform(probability: float, n_qubits: int) -> Floats:
     return rates
 
 
-def relaxation(seconds: float, t1: float | None, t2: float | None) -> Floats:
-    """The damping of one qubit's decay and dephasing. An unknown time is as long as it can be."""
+def relaxation(seconds: float, t1: float | None, t2: float | None, excited: float = 0.0) -> Floats:
+    """A qubit's decay to an `excited` population. An unknown time is as long as it can be."""
     t1 = t1 or np.inf
     t2 = min(t2 or np.inf, 2 * t1)
-    return np.asarray(np.exp(-seconds / np.array([np.inf, t2, t2, t1])))
+    matrix = np.diag(np.exp(-seconds / np.array([np.inf, t2, t2, t1])))
+    matrix[3, 0] = (1 - matrix[3, 3]) * (1 - 2 * excited)
+    return matrix
+
+
+def misreading(up: float, down: float) -> Floats:
+    """The channel that turns an outcome 0 into 1 with the probability `up`, and 1 into 0."""
+    matrix = np.diag([1, 0, 0, 1 - up - down])
+    matrix[3, 0] = down - up
+    return matrix
+
+
+def as_error(wires: tuple[int, ...], matrix: Floats) -> PauliError | None:
+    """A channel with its twirl, which is its diagonal. None if it does nothing."""
+    rates = from_damping(matrix.diagonal())
+    if rates[1:].sum() <= _NEGLIGIBLE:
+        return None
+    is_pauli = np.abs(matrix - np.diag(matrix.diagonal())).max() <= _NEGLIGIBLE
+    return PauliError(wires, rates, (IDENTITY,) * len(wires), None if is_pauli else matrix)
+
+
+def of_error(error: PauliError) -> Floats:
+    """The transfer matrix of an error as it was given."""
+    return np.diag(damping(error.rates)) if error.given is None else error.given
+
+
+def kraus_operators(error: PauliError) -> Array:
+    """Kraus operators of an error as it was given, the likeliest first."""
+    basis = strings(len(error.wires))
+    size, flat = basis.shape[1], basis.reshape(len(basis), -1)
+    acting = (flat.T @ of_error(error) @ flat.conj() / size).reshape((size,) * 4)
+    weights, vectors = np.linalg.eigh(acting.transpose(0, 2, 1, 3).reshape(size**2, -1))
+    kept = np.flatnonzero(weights > _NEGLIGIBLE)[::-1]
+    return np.asarray((vectors[:, kept] * np.sqrt(weights[kept])).T.reshape(-1, size, size))
+
+
+def error_if(error: PauliError, wire: int, value: bool) -> PauliError:
+    """An error that acts only where another wire, which holds an outcome, has a value."""
+    acting, sign = of_error(error), -1 if value else 1
+    taken, skipped = (np.outer([1, 0, 0, s], [1, 0, 0, s]) / 2 for s in (sign, -sign))
+    matrix = np.kron(taken, acting) + np.kron(skipped, np.eye(len(acting)))
+    wires = (*error.wires, wire)
+    return PauliError(wires, from_damping(matrix.diagonal()), (IDENTITY,) * len(wires), matrix)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator, Sequence
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,9 @@ class Transfer(NamedTuple):
 
     wires: tuple[int, ...]
     tensor: Floats
+
+
+_OnWires = TypeVar("_OnWires", Transfer, Gate)
 
 
 def transfers(gates: Sequence[Gate], measured: Sequence[int]) -> list[Transfer]:
@@ -53,14 +56,26 @@ def transfers(gates: Sequence[Gate], measured: Sequence[int]) -> list[Transfer]:
     return within_cone(found, measured)
 
 
-def within_cone(steps: Sequence[Transfer], wires: Sequence[int]) -> list[Transfer]:
-    """The transfers that bear on some wires."""
+def within_cone(steps: Sequence[_OnWires], wires: Sequence[int]) -> list[_OnWires]:
+    """The gates or transfers that bear on some wires."""
     needed, kept = set(wires), []
     for step in reversed(steps):
         if not needed.isdisjoint(step.wires):
             needed.update(step.wires)
             kept.append(step)
     return kept[::-1]
+
+
+def connected_wires(gates: Sequence[Gate], n_wires: int) -> Indices:
+    """A label for each wire, which it shares with the wires that gates join it to."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    links = [(gate.wires[0], wire) for gate in gates for wire in gate.wires[1:]]
+    ends = tuple(np.array(links, np.int64).reshape(-1, 2).T)
+    return np.asarray(
+        connected_components(coo_array((np.ones(len(links)), ends), (n_wires,) * 2))[1]
+    )
 
 
 def _followed(first: Transfer, wires: tuple[int, ...], tensor: Floats) -> Transfer:
@@ -81,7 +96,7 @@ def _matrices(gates: Sequence[Gate]) -> Iterator[tuple[tuple[int, ...], Floats]]
             yield from [*ladder, ((last,), channels.transfer(rotation(Z, gate.angle)))]
             yield from ladder[::-1]
         elif isinstance(gate, PauliError):
-            yield gate.wires, np.diag(channels.damping(gate.rates))
+            yield gate.wires, channels.of_error(gate)
 
 
 # Rounding leaves this much of a weight that should cancel.
@@ -104,6 +119,9 @@ def state_work(steps: Sequence[Transfer], measured: Sequence[int]) -> tuple[int,
 
 def spectrum(steps: Sequence[Transfer], measured: Sequence[int]) -> Floats:
     """The mean of every product of Z on the measured wires, the first of them the lowest digit."""
+    cure = "Free some, or use fewer qubits."
+    if (largest := state_work(steps, measured)[0]) > 1 << 20:
+        require_memory(24 * largest, "The noisy state", cure)
     state: Floats = np.ones(())
     axes: list[int] = []
     for wires, tensor in _with_ends_cut(steps, measured):
@@ -204,11 +222,55 @@ _MAX_SECONDS = 600.0
 _SECONDS_PER_ENTRY, _SECONDS_PER_STRING = 1e-8, 3e-8
 
 
-class NoisyCorrelators:
-    """Qubit q is the wire `measured[q]`."""
+class DensityMatrix:
+    """One independent part of a circuit. Its measured qubit q is the wire `measured[q]`."""
 
-    def __init__(self, gates: list[Gate], measured: Sequence[int]) -> None:
-        self._gates, self._measured = gates, np.array(measured, np.int64)
+    def __init__(self, gates: list[Gate], measured: list[int]) -> None:
+        self.gates, self.measured = gates, measured
+
+    @functools.cached_property
+    def steps(self) -> list[Transfer]:
+        """The transfers that bear on the measured wires."""
+        return transfers(self.gates, self.measured)
+
+    @functools.cached_property
+    def seconds(self) -> float:
+        """The rough time of `spectrum`; infinite if the part is too wide."""
+        return _state_seconds(self.steps, self.measured)
+
+    @functools.cached_property
+    def spectrum(self) -> Floats:
+        """The mean of every product of Z, by the mask of its qubits."""
+        return spectrum(self.steps, self.measured)
+
+
+def _state_seconds(steps: Sequence[Transfer], measured: Sequence[int]) -> float:
+    largest, work = state_work(steps, measured)
+    return work * _SECONDS_PER_ENTRY if largest <= 4**MAX_STATE_QUBITS else np.inf
+
+
+def independent_parts(gates: Sequence[Gate], measured: Sequence[int]) -> list[DensityMatrix]:
+    """The gates that bear on the measured wires, in groups that share no wire."""
+    gates = within_cone(gates, measured)
+    labels = connected_wires(
+        gates, max([0, *measured, *(max(g.wires) for g in gates)]) + 1
+    ).tolist()
+    parts = {labels[wire]: DensityMatrix([], []) for wire in measured}
+    for wire in measured:
+        parts[labels[wire]].measured.append(wire)
+    for gate in gates:
+        parts[labels[gate.wires[0]]].gates.append(gate)
+    return list(parts.values())
+
+
+class NoisyCorrelators:
+    """Exact moments, by density matrices or by Pauli strings. Qubit q is the wire `measured[q]`."""
+
+    def __init__(self, parts: list[DensityMatrix], measured: Sequence[int]) -> None:
+        self.parts, self._measured = parts, np.array(measured, np.int64)
+        homes = {w: (n, d) for n, part in enumerate(parts) for d, w in enumerate(part.measured)}
+        places = np.array([homes[wire] for wire in measured], np.int64).reshape(-1, 2)
+        self.part_of, self._digits = places.T
         self._work: dict[tuple[int, ...], float] = {}
         self._known: dict[tuple[int, ...], float] = {}
 
@@ -226,46 +288,40 @@ class NoisyCorrelators:
 
     def seconds(self, examples: Sequence[Sequence[int]], count: float) -> float:
         """The rough time of `count` moments like those of a few subsets; infinite if too long."""
-        if "_spectrum" in vars(self):
-            return 0.0
-        if self._state_seconds < 1:
-            return self._state_seconds
-        return min(self._state_seconds, self._string_seconds(examples, count))
+        by_states = self._states_seconds(np.arange(len(self._measured)))
+        return by_states if by_states < 1 else min(by_states, self._string_seconds(examples, count))
 
     def marginal_seconds(self, qubits: Sequence[int]) -> float:
         """As `seconds`, for the joint distribution of some qubits."""
-        if len(qubits) > MAX_STATE_QUBITS:
-            return self._state_seconds
-        return self.seconds([qubits], 2 ** len(qubits))
+        return min(self._marginal_routes(qubits))
 
     def moments(self, subsets: Indices) -> Floats:
         """⟨Z_S⟩ for each row of distinct qubits."""
         rows = [tuple(sorted(row)) for row in subsets.tolist()]
         new = [row for row in dict.fromkeys(rows) if row not in self._known]
-        seconds = self.seconds(new[:: len(new) // 2 + 1], len(new))
-        if new and seconds > _MAX_SECONDS:
+        by_states = self._states_seconds(np.unique(subsets))
+        examples = new[:: len(new) // 2 + 1]
+        by_strings = np.inf if by_states < 1 else self._string_seconds(examples, len(new))
+        if min(by_states, by_strings) > _MAX_SECONDS:
             raise _out_of_reach(subsets.shape[1])
-        if "_spectrum" in vars(self) or seconds == self._state_seconds:
-            return np.asarray(self._spectrum[(1 << subsets).sum(axis=1)])
+        if by_states <= by_strings:
+            return self._by_states(subsets)
         if new:
             self._known.update(zip(new, self._by_strings(np.array(new)).tolist(), strict=True))
         return np.array([self._known[row] for row in rows], np.float64)
 
     def marginal(self, qubits: Sequence[int]) -> Floats:
         """The distribution of distinct qubits, with the first in the lowest digit."""
-        seconds = self.marginal_seconds(qubits)
-        if seconds > _MAX_SECONDS:
+        routes, wires = self._marginal_routes(qubits), self._measured[list(qubits)].tolist()
+        if min(routes) > _MAX_SECONDS:
             raise _out_of_reach(len(qubits))
-        if "_spectrum" in vars(self) or seconds == self._state_seconds:
-            masks = np.zeros(1, np.int64)
-            for qubit in qubits:
-                masks = np.append(masks, masks + (1 << qubit))
-            moments = self._spectrum[masks]
+        if routes[0] == min(routes):
+            moments = self._states_spectrum(np.array(qubits, np.int64))
+        elif routes[1] == min(routes):
+            moments = spectrum(within_cone(self._steps, wires), wires)
         else:
-            moments, sizes = (
-                np.ones(1 << len(qubits)),
-                np.bitwise_count(np.arange(1 << len(qubits))),
-            )
+            sizes = np.bitwise_count(np.arange(1 << len(qubits)))
+            moments = np.ones(len(sizes))
             for size in range(1, len(qubits) + 1):
                 places = [members(mask) for mask in np.flatnonzero(sizes == size).tolist()]
                 moments[sizes == size] = self.moments(np.array(qubits)[places])
@@ -273,19 +329,39 @@ class NoisyCorrelators:
 
     @functools.cached_property
     def _steps(self) -> list[Transfer]:
-        return transfers(self._gates, self._measured.tolist())
+        return [step for part in self.parts for step in part.steps]
 
-    @functools.cached_property
-    def _state_seconds(self) -> float:
-        largest, work = state_work(self._steps, self._measured.tolist())
-        return work * _SECONDS_PER_ENTRY if largest <= 4**MAX_STATE_QUBITS else np.inf
+    def _marginal_routes(self, qubits: Sequence[int]) -> tuple[float, float, float]:
+        """The times by whole parts' density matrices, by that of the light cone, and by strings."""
+        if (by_states := self._states_seconds(np.array(qubits, np.int64))) < 0.1:
+            return by_states, np.inf, np.inf
+        wires = self._measured[list(qubits)].tolist()
+        by_cone = _state_seconds(within_cone(self._steps, wires), wires)
+        if len(qubits) > MAX_STATE_QUBITS or min(by_states, by_cone) < 1:
+            return by_states, by_cone, np.inf
+        return by_states, by_cone, self._string_seconds([qubits], 2 ** len(qubits))
 
-    @functools.cached_property
-    def _spectrum(self) -> Floats:
-        job, cure = "The noisy state", "Free some, or sample with method='paths'."
-        largest, _ = state_work(self._steps, self._measured.tolist())
-        require_memory(24 * largest, job, cure)
-        return spectrum(self._steps, self._measured.tolist())
+    def _states_seconds(self, qubits: Indices) -> float:
+        parts = [self.parts[number] for number in np.unique(self.part_of[qubits]).tolist()]
+        return sum((part.seconds for part in parts if "spectrum" not in vars(part)), 0.0)
+
+    def _by_states(self, subsets: Indices) -> Floats:
+        values, homes = np.ones(len(subsets)), self.part_of[subsets]
+        for number in np.unique(homes).tolist():
+            rows = np.flatnonzero((homes == number).any(axis=1))
+            masks = ((homes[rows] == number) << self._digits[subsets[rows]]).sum(axis=1)
+            values[rows] *= self.parts[number].spectrum[masks]
+        return values
+
+    def _states_spectrum(self, qubits: Indices) -> Floats:
+        moments, homes = np.ones((1,) * len(qubits)), self.part_of[qubits]
+        for number in np.unique(homes).tolist():
+            masks = np.zeros(1, np.int64)
+            for digit in self._digits[qubits[homes == number]].tolist():
+                masks = np.append(masks, masks + (1 << digit))
+            shape = np.where(homes == number, 2, 1)[::-1]
+            moments = moments * self.parts[number].spectrum[masks].reshape(shape)
+        return moments.ravel()
 
     def _string_seconds(self, examples: Sequence[Sequence[int]], count: float) -> float:
         works = []
@@ -316,5 +392,5 @@ def _out_of_reach(size: int) -> LimitError:
     return LimitError(
         f"Under noise between gates, the exact marginal of {size} qubit{'s' * (size > 1)} here is "
         f"out of reach: that takes a circuit on at most {MAX_STATE_QUBITS} qubits, or small "
-        "light cones. Draw shots with method='paths', and estimate from them."
+        "light cones. Ask for fewer qubits, or estimate from shots drawn by `auto`."
     )

@@ -1,11 +1,12 @@
-"""What a noise model must tell, and the two that need no Aer: plain rates, and a `Target`."""
+"""Noise models: two error rates, a backend's `Target`, and Aer's `NoiseModel`."""
 
 import functools
 import json
 import numbers
 import os
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -21,7 +22,14 @@ _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
 class Noise(ABC):
-    """A device's errors, as Pauli channels."""
+    """A device's errors. `read_noise` makes one.
+
+    Examples
+    --------
+    >>> from cumsample.adapters.circuits.noise import read_noise
+    >>> read_noise((1e-4, 1e-2)).misreading(0)
+    (0.0, 0.0)
+    """
 
     #: What it was made from, for a sentence.
     origin: str
@@ -30,14 +38,43 @@ class Noise(ABC):
 
     @abstractmethod
     def rates(self, step: Step) -> Floats | None:
-        """The channel after an instruction, or before a measurement; None if it has none."""
+        """The probability of each Pauli error once `channel` is twirled; None if there is none.
+
+        Parameters
+        ----------
+        step : Step
+            An instruction, with its `name`, `wires`, `params` and `label`.
+        """
+
+    def channel(self, step: Step) -> Floats | None:
+        """The Pauli transfer matrix of the error after an instruction, or before a measurement.
+
+        Parameters
+        ----------
+        step : Step
+            An instruction, with its `name`, `wires`, `params` and `label`.
+        """
+        rates = self.rates(step)
+        return None if rates is None else np.diag(channels.damping(rates))
 
     def misreading(self, wire: int) -> tuple[float, float]:
-        """P(1 given 0) and P(0 given 1) of a measurement."""
+        """P(1 given 0) and P(0 given 1) of a measurement.
+
+        Parameters
+        ----------
+        wire : int
+            The qubit that is measured.
+        """
         return 0.0, 0.0
 
     def omits(self, step: Step) -> bool:
-        """Whether it is a surprise that this instruction has no error."""
+        """Whether it is a surprise that an instruction has no error.
+
+        Parameters
+        ----------
+        step : Step
+            An instruction for which `channel` gave None.
+        """
         return False
 
 
@@ -51,7 +88,7 @@ class ErrorRates(Noise):
     origin = "the error rates"
 
     def rates(self, step: Step) -> Floats | None:
-        if not step.gates:
+        if not step.is_gate or not (self.one or self.two):
             return None
         if len(step.wires) > 2:
             raise InputError(
@@ -61,10 +98,22 @@ class ErrorRates(Noise):
         if len(step.wires) == 2:
             return channels.uniform(self.two, 2)
         turns = (abs(gate.matrix[0, 1]) for gate in step.gates if isinstance(gate, Single))
-        return channels.uniform(self.one, 1) if max(turns, default=0) > TOLERANCE else None
+        is_pulse = step.name in ("r", "rx", "ry") or max(turns, default=0) > TOLERANCE
+        return channels.uniform(self.one, 1) if is_pulse else None
 
 
-class TargetNoise(Noise):
+class _ChannelNoise(Noise):
+    """Noise whose errors may be any channels."""
+
+    @abstractmethod
+    def channel(self, step: Step) -> Floats | None: ...
+
+    def rates(self, step: Step) -> Floats | None:
+        matrix = self.channel(step)
+        return None if matrix is None else channels.from_damping(matrix.diagonal())
+
+
+class TargetNoise(_ChannelNoise):
     """Relaxation for as long as each gate lasts, and depolarising up to its reported error.
 
     That is the recipe of Aer's `NoiseModel.from_backend`.
@@ -73,7 +122,7 @@ class TargetNoise(Noise):
     def __init__(self, target: Any, origin: str) -> None:
         self._target, self.origin = target, origin
 
-    def rates(self, step: Step) -> Floats | None:
+    def channel(self, step: Step) -> Floats | None:
         if step.name == "barrier":
             return None
         if max(step.wires, default=0) >= (self._target.num_qubits or np.inf):
@@ -82,11 +131,10 @@ class TargetNoise(Noise):
                 f"{self._target.num_qubits} qubits. Transpile it for a backend that is wide enough."
             )
         if step.name == "delay":
-            seconds = delay_seconds(step, self._target.dt)
-            return channels.from_damping(self._relaxation(step.wires, seconds))
-        if not step.gates:
+            return self._relaxation(step.wires, delay_seconds(step, self._target.dt))
+        if not step.is_gate and step.name != "reset":
             return None
-        if not self._target.instruction_supported(step.name, step.wires):
+        if step.is_gate and not self._target.instruction_supported(step.name, step.wires):
             raise InputError(
                 f"The circuit has {step.name!r} on qubits {list(step.wires)}, which {self.origin} "
                 "cannot run, so its error is unknown. Call `transpile(circuit, backend)` first."
@@ -94,14 +142,13 @@ class TargetNoise(Noise):
         stated = self._properties(step.name, step.wires)
         if stated is None or not (stated.duration or stated.error):
             return None
-        factors = self._relaxation(step.wires, stated.duration or 0.0)
-        size = 2 ** len(step.wires)
-        # The mean of the factors is the process fidelity, which this average gate error means.
+        matrix, size = self._relaxation(step.wires, stated.duration or 0.0), 2 ** len(step.wires)
+        # The mean of the diagonal is the process fidelity, which this average gate error means.
         wanted = max(0.0, 1 - (stated.error or 0.0) * (size + 1) / size)
-        if wanted < factors.mean():
-            kept = (wanted * size**2 - 1) / (factors.sum() - 1)
-            factors[1:] *= max(kept, -1 / (size**2 - 1))
-        return channels.from_damping(factors)
+        if step.is_gate and wanted < matrix.diagonal().mean():
+            kept = (wanted * size**2 - 1) / (matrix.trace() - 1)
+            matrix[:, 1:] *= max(kept, -1 / (size**2 - 1))
+        return matrix
 
     def misreading(self, wire: int) -> tuple[float, float]:
         stated = self._properties("measure", (wire,))
@@ -117,11 +164,11 @@ class TargetNoise(Noise):
 
     def _relaxation(self, wires: tuple[int, ...], seconds: float) -> Floats:
         qubits = self._target.qubit_properties
-        factors = [
-            channels.relaxation(seconds, *(getattr(qubit, time, None) for time in ("t1", "t2")))
+        matrices: list[Array] = [
+            channels.relaxation(seconds, getattr(qubit, "t1", None), getattr(qubit, "t2", None))
             for qubit in (qubits[wire] if qubits else None for wire in reversed(wires))
         ]
-        return np.array(functools.reduce(np.multiply.outer, factors)).ravel()
+        return np.array(functools.reduce(np.kron, matrices), np.float64)
 
 
 def delay_seconds(step: Step, dt: float | None) -> float:
@@ -142,17 +189,20 @@ _DAMAGE = (KeyError, IndexError, TypeError, ValueError, AttributeError)
 Where = tuple[int, ...] | None
 
 
-class AerNoise(Noise):
+class AerNoise(_ChannelNoise):
     """As in Aer, an error on named qubits replaces that on all, and a label replaces a name.
 
-    `decay` is the T1 and T2 of each qubit in a delay, and the length of `dt`.
+    `decay` is the T1, T2 and excited population of each qubit in a delay, and the length of `dt`.
+    A dictionary or a file `is_saved`, and cannot hold them.
     """
 
-    def __init__(self, saved: Any, origin: str, decay: tuple[Any, Any, Any] | None = None) -> None:
-        self.origin, self._decay = origin, decay
+    def __init__(
+        self, saved: Any, origin: str, decay: tuple[Any, ...] = (), *, is_saved: bool = True
+    ) -> None:
+        self.origin, self._decay, self._is_saved = origin, decay, is_saved
         self._errors: dict[tuple[str, Where], Mapping[str, Any]] = {}
         self._misreadings: dict[Where, tuple[float, float]] = {}
-        self._twirled: dict[tuple[int, int], Floats] = {}
+        self._matrices: dict[tuple[int, int], Floats] = {}
         try:
             for error in saved["errors"]:
                 self._add(error)
@@ -160,35 +210,49 @@ class AerNoise(Noise):
             raise
         except _DAMAGE as damage:
             raise self._damaged() from damage
-        self.has_gate_errors = bool(self._errors)
+        self._names = {name for name, _ in self._errors}
+        self.has_gate_errors = bool(self._names - {"measure", "reset", "delay"})
 
-    def rates(self, step: Step) -> Floats | None:
-        name, rates = step.label if step.label and step.gates else step.name, None
+    def channel(self, step: Step) -> Floats | None:
+        if step.name == "barrier":
+            return None
+        name, matrix = step.label if step.label and step.is_gate else step.name, None
         if error := self._errors.get((name, step.wires)) or self._errors.get((name, None)):
-            if (key := (id(error), len(step.wires))) not in self._twirled:
-                self._twirled[key] = self._twirl(error, step)
-            rates = self._twirled[key]
+            if (key := (id(error), len(step.wires))) not in self._matrices:
+                self._matrices[key] = self._matrix(error, step)
+            matrix = self._matrices[key]
         if step.name == "delay" and self._decay:
-            (wire,), (t1, t2, dt) = step.wires, self._decay
-            times = (t1[wire], t2[wire]) if wire < len(t1) else (None, None)
-            factors = channels.relaxation(delay_seconds(step, dt), *times)
-            return channels.from_damping(
-                factors * (1 if rates is None else channels.damping(rates))
-            )
-        return rates
+            (wire,), (*by_qubit, dt) = step.wires, self._decay
+            if wire < len(by_qubit[0]):
+                decay = channels.relaxation(delay_seconds(step, dt), *(x[wire] for x in by_qubit))
+                return decay if matrix is None else decay @ matrix
+        return matrix
 
     def misreading(self, wire: int) -> tuple[float, float]:
         return self._misreadings.get((wire,)) or self._misreadings.get(None) or (0.0, 0.0)
 
     def omits(self, step: Step) -> bool:
-        return len(step.wires) > 1 and bool(step.gates) and self._has_joint_errors
+        if step.name == "delay":
+            return self._is_saved and self._has_relaxation and step.params[0] != 0
+        if not step.is_gate:
+            return False
+        if len(step.wires) > 1 and self._has_joint_errors:
+            return True
+        return not self._names.isdisjoint(_names_inside(step.composite))
 
     @functools.cached_property
     def _has_joint_errors(self) -> bool:
         from qiskit.circuit.library import get_standard_gate_name_mapping
 
         gates = get_standard_gate_name_mapping()
-        return any(name in gates and gates[name].num_qubits > 1 for name, _ in self._errors)
+        return any(name in gates and gates[name].num_qubits > 1 for name in self._names)
+
+    @functools.cached_property
+    def _has_relaxation(self) -> bool:
+        """Whether gates on named qubits relax, as they do in a model made from a backend."""
+        errors = [error for (_, where), error in self._errors.items() if where]
+        lists = (one for error in errors for one in error.get("instructions", ()))
+        return any(part["name"] in ("kraus", "reset") for one in lists for part in one)
 
     def _add(self, error: Mapping[str, Any]) -> None:
         places: list[Where] = [tuple(qubits) for qubits in error.get("gate_qubits", ())]
@@ -206,28 +270,35 @@ class AerNoise(Noise):
                 raise self._damaged()
             self._misreadings[where] = float(probabilities[0, 1]), float(probabilities[1, 0])
 
-    def _twirl(self, error: Mapping[str, Any], step: Step) -> Floats:
+    def _matrix(self, error: Mapping[str, Any], step: Step) -> Floats:
         if (width := len(step.wires)) > _MAX_QUBITS:
             raise InputError(
                 f"The error of {step.name!r} acts on {width} qubits, and the limit is "
                 f"{_MAX_QUBITS}. Put the errors on smaller gates."
             )
-        rates = np.zeros(4**width)
         try:
-            for probability, instructions in zip(
-                error["probabilities"], error["instructions"], strict=True
-            ):
-                kraus = np.eye(2**width)[None]
-                for instruction in instructions:
-                    kraus = (_kraus(instruction, width)[:, None] @ kraus).reshape(
-                        -1, *kraus.shape[1:]
-                    )
-                rates += probability * channels.twirled(kraus)
+            terms = [_composed(instructions, width) for instructions in error["instructions"]]
+            is_lindblad = error["type"] == "plerror"
+            weights = np.array(error["rates" if is_lindblad else "probabilities"], np.float64)
+            pairs = list(zip(weights, terms, strict=True))
+            if is_lindblad:
+                # A generator shrinks the strings that it anticommutes with by exp(−2 · rate).
+                logs = sum(rate * (channels.of_kraus(one).diagonal() - 1) for rate, one in pairs)
+                matrix = np.diag(np.exp(logs + np.zeros(4**width)))
+            else:
+                matrix = channels.of_kraus(np.concatenate([abs(p) ** 0.5 * k for p, k in pairs]))
         except _DAMAGE as damage:
             raise self._damaged() from damage
-        if rates.min() < 0 or not abs(rates.sum() - 1) < 1e-6:
+        if (weights < 0).any():
+            raise InputError(
+                f"The error of {step.name!r} in {self.origin} has a negative rate, so it is no "
+                "channel. Give the noise itself, and not its inverse."
+            )
+        if not np.abs(matrix[0] - np.eye(len(matrix))[0]).max() < 1e-6:
             raise self._damaged()
-        return rates
+        # Kraus operators that were saved to a few digits still keep the trace exactly.
+        matrix[0] = np.eye(len(matrix))[0]
+        return matrix
 
     def _damaged(self) -> InputError:
         return InputError(
@@ -238,7 +309,7 @@ class AerNoise(Noise):
 
 def from_model(model: Any, origin: str) -> AerNoise:
     """A live `NoiseModel`, whose dictionary leaves out the relaxation in delays."""
-    decay = None
+    decay: tuple[Any, ...] = ()
     for extra in getattr(model, "_custom_noise_passes", ()):
         acts_on = [kind.__name__ for kind in getattr(extra, "_ops", ())]
         if decay or acts_on != ["Delay"] or not hasattr(extra, "_t1s"):
@@ -246,8 +317,26 @@ def from_model(model: Any, origin: str) -> AerNoise:
                 f"The noise model has a custom {type(extra).__name__}, which cannot be read. Add "
                 "its errors with `add_quantum_error`."
             )
-        decay = extra._t1s, extra._t2s, extra._dt
-    return AerNoise(model.to_dict(), origin, decay)
+        decay = extra._t1s, extra._t2s, extra._p1s, extra._dt
+    return AerNoise(model.to_dict(), origin, decay, is_saved=False)
+
+
+def _names_inside(operation: Any) -> Iterator[str]:
+    """The names and labels of the instructions that a user's own gate is made of."""
+    is_library = type(operation).__module__.startswith("qiskit.circuit.library.generalized_gates")
+    inner = None if is_library else getattr(operation, "definition", None)
+    for instruction in getattr(inner, "data", ()):
+        yield instruction.label or instruction.name
+        if not instruction.is_standard_gate():
+            yield from _names_inside(instruction.operation)
+
+
+def _composed(instructions: Sequence[Mapping[str, Any]], width: int) -> Array:
+    """The Kraus operators of some instructions in turn."""
+    kraus: Array = np.eye(2**width)[None]
+    for instruction in instructions:
+        kraus = (_kraus(instruction, width)[:, None] @ kraus).reshape(-1, *kraus.shape[1:])
+    return kraus
 
 
 def _kraus(instruction: Mapping[str, Any], width: int) -> Array:
@@ -287,7 +376,30 @@ _FORMS = (
 
 
 def read_noise(noise: Any) -> Noise:
-    """A backend, a `Target`, an Aer `NoiseModel`, its dictionary or file, or two error rates."""
+    """Read a noise model once, for use with many circuits.
+
+    Parameters
+    ----------
+    noise : object
+        A Qiskit backend or `Target`; an Aer `NoiseModel`, its dictionary or its JSON file; or two
+        rates: the probability of a Pauli error after a gate on one qubit, and on two.
+
+    Returns
+    -------
+    Noise
+        What `CircuitSource` and the primitives take as `noise`.
+
+    Raises
+    ------
+    InputError
+        If it is none of these, or holds an error that cannot be read.
+
+    Examples
+    --------
+    >>> from cumsample.adapters.circuits.noise import read_noise
+    >>> read_noise("1e-4 1e-2")
+    ErrorRates(one=0.0001, two=0.01)
+    """
     if isinstance(noise, Noise):
         return noise
     if isinstance(noise, str | os.PathLike):
@@ -303,7 +415,18 @@ def read_noise(noise: Any) -> Noise:
     if hasattr(noise, "target"):
         origin = f"the backend {noise.name}"
         # An Aer simulator runs its own model, whatever its target says.
-        if (model := getattr(getattr(noise, "options", None), "noise_model", None)) is not None:
+        model = getattr(getattr(noise, "options", None), "noise_model", None)
+        if isinstance(model, str) and model != "ideal":
+            raise InputError(
+                f"The noise model of {origin} is only a name, {model!r}: its errors stay on the "
+                "provider's servers. Give two error rates from the device's calibration, such as "
+                "noise=(3e-4, 4e-3), or an Aer NoiseModel."
+            )
+        if isinstance(model, str):
+            return ErrorRates(0.0, 0.0)
+        if isinstance(model, Mapping):
+            return AerNoise(model, origin)
+        if model is not None:
             return from_model(model, origin)
         return TargetNoise(noise.target, origin)
     raise InputError(f"noise cannot be a {type(noise).__name__}. {_FORMS}")
@@ -311,6 +434,12 @@ def read_noise(noise: Any) -> Noise:
 
 def _from_words(words: list[Any]) -> Noise:
     """Rates, as numbers or as a command line spells them; or the name of a file."""
+    for word in " ".join(map(str, words)).split():
+        if re.fullmatch(r"\d+,\d+", word) and word != "0,0":
+            raise InputError(
+                f"The comma in the noise {word} may be a decimal comma. Write each of the two "
+                "rates with a point, and a space between them, as in 0.001 0.01."
+            )
     try:
         rates = [float(rate) for word in words for rate in str(word).replace(",", " ").split()]
     except ValueError:

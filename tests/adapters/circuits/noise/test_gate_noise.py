@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,13 +7,14 @@ from circuit_cases import complete, on_a_line, qiskit_distribution, ring
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import RXGate, XGate
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import Chi
+from qiskit.quantum_info import Chi, Kraus, SuperOp
 from qiskit.transpiler import CouplingMap
 from scipy.stats import chisquare
 
 import cumsample
 from cumsample.adapters.circuits import CircuitSource, qaoa_circuit
 from cumsample.adapters.circuits._parsing.gates import Step
+from cumsample.adapters.circuits.noise import _channels as channels
 from cumsample.adapters.circuits.noise import _correlators as propagation
 from cumsample.adapters.circuits.noise import read_noise
 from cumsample.errors import InputError, LimitError
@@ -90,7 +92,7 @@ def test_errors_act_where_they_occur(circuit, scale):
 
 
 def test_strings_give_the_moments_of_the_state():
-    noisy = CircuitSource(on_a_line(qaoa(CUBIC), "ecr", 2), noise=lopsided(0.003)).noise
+    noisy = CircuitSource(on_a_line(qaoa(CUBIC), "ecr", 2), noise=lopsided(0.003)).noise._given
     rows = np.array([[0, 1], [4, 1], [2, 3]])
     found, _ = propagation.string_moments(noisy._steps, noisy._measured[rows], 10**5)
     assert found == pytest.approx(noisy.moments(rows), abs=1e-12) and abs(found).min() > 0.01
@@ -109,7 +111,7 @@ def test_moments_of_a_wide_circuit_are_those_of_a_small_one_with_the_same_cones(
 
 def test_a_distribution_out_of_reach_is_refused_and_its_shots_are_not():
     source = CircuitSource(qaoa(complete(16, 0.25)), noise=(0.001, 0.01))
-    with pytest.raises(LimitError, match=r"out of reach.*paths"):
+    with pytest.raises(LimitError, match=r"out of reach.*shots"):
         source.moments([[0, 1]])
     assert METHODS["paths"].offers(source)
 
@@ -117,6 +119,10 @@ def test_a_distribution_out_of_reach_is_refused_and_its_shots_are_not():
 @pytest.fixture(scope="module")
 def backend():
     return GenericBackendV2(5, coupling_map=CouplingMap.from_line(5), seed=3)
+
+
+def quiet_readout(backend):
+    return noise.NoiseModel.from_backend(backend, readout_error=False)
 
 
 def test_a_backend_its_target_and_its_saved_model_agree(backend, tmp_path):
@@ -127,7 +133,8 @@ def test_a_backend_its_target_and_its_saved_model_agree(backend, tmp_path):
     first, *others = (CircuitSource(circuit, noise=form).marginal(range(5)) for form in forms)
     assert all(distribution == pytest.approx(first, abs=1e-9) for distribution in others)
     assert abs(first - qiskit_distribution(circuit)).sum() > 0.05
-    assert "twirled" in CircuitSource(circuit, noise=backend).noise.description
+    bare = CircuitSource(circuit, noise=quiet_readout(backend)).marginal(range(5))
+    assert bare == pytest.approx(aer_distribution(circuit, quiet_readout(backend)), abs=1e-9)
 
 
 def test_the_twirl_is_the_diagonal_of_chi():
@@ -135,6 +142,9 @@ def test_the_twirl_is_the_diagonal_of_chi():
     error = error.compose(noise.coherent_unitary_error(RXGate(0.3).to_matrix()), [1])
     rates = read_noise(model_with((error, ["cx"]))).rates(Step("cx", (0, 1), [], ()))
     assert rates == pytest.approx(Chi(error.to_quantumchannel()).data.diagonal().real / 4)
+    step = Step("cx", (0, 1), [], ())
+    given = channels.as_error((0, 1), read_noise(model_with((error, ["cx"]))).channel(step))
+    assert SuperOp(Kraus(list(channels.kraus_operators(given)))) == error.to_quantumchannel()
 
 
 def rate(circuit, model, **options):
@@ -151,8 +161,10 @@ def test_a_delay_relaxes_a_qubit_only_between_its_first_gate_and_its_measurement
             circuit.delay(wait, 0, "s")
             step(circuit)
     for form in (backend, noise.NoiseModel.from_backend(backend)):
-        plain, outside, inside = (2 * rate(circuit, form) - 1 for circuit in circuits)
-        assert outside == pytest.approx(plain) and inside == pytest.approx(plain / np.e)
+        plain, outside, inside = (rate(circuit, form) for circuit in circuits)
+        floor = read_noise(form).misreading(0)[0]
+        assert outside == pytest.approx(plain)
+        assert inside - floor == pytest.approx((plain - floor) / np.e)
 
 
 def test_the_other_noise_acts_after_the_devices():
@@ -195,9 +207,76 @@ def test_gates_that_the_model_leaves_out_are_named():
         cumsample.Sampler(CircuitSource(qaoa(TREE), noise=model)).sample(10)
 
 
+def flip(probability):
+    return noise.pauli_error([("X", probability), ("I", 1 - probability)])
+
+
+def built(*steps, n_bits=0):
+    circuit = QuantumCircuit(2, n_bits)
+    for name, *arguments in steps:
+        getattr(circuit, name)(*arguments)
+    return circuit
+
+
+def test_instructions_that_do_nothing_still_have_their_errors():
+    waiting = built(("delay", 100, 0), ("x", 0))
+    assert rate(waiting, model_with((flip(0.2), ["delay"]))) == pytest.approx(0.8)
+    assert rate(built(("rzz", 0, 0, 1)), (0, 0.15)) == pytest.approx(0.08)
+    assert rate(built(("rx", 0, 0)), (0.15, 0)) == pytest.approx(0.1)
+    assert rate(built(("barrier", 0)), model_with((flip(0.2), ["barrier"]))) == 0
+
+
+def test_each_measurement_of_a_qubit_has_its_own_error():
+    twice = built(("measure", 0, 0), ("delay", 100, 0), ("measure", 0, 1), n_bits=2)
+    for name, expected in (("measure", [0.81, 0.01, 0.09, 0.09]), ("delay", [0.9, 0, 0.1, 0])):
+        source = CircuitSource(twice, noise=model_with((flip(0.1), [name])))
+        assert source.marginal([0, 1]) == pytest.approx(expected)
+
+
+def test_a_reset_qubit_does_not_relax(backend):
+    simulator = aer.AerSimulator.from_backend(backend)
+    for steps in ([("reset", 0)], [("x", 0), ("reset", 0)]):
+        for form in (backend, simulator):
+            assert rate(built(*steps), form) == pytest.approx(read_noise(form).misreading(0)[0])
+
+
+def test_a_lindblad_error_equals_aers():
+    error = noise.PauliLindbladError(["XI", "ZY", "IX"], [0.1, 0.05, 0.2])
+    circuit = built(("ry", 0.7, 0), ("cx", 0, 1), ("rx", 0.4, 1))
+    circuit.measure_all()
+    truth = aer_distribution(circuit, model_with((error.to_quantum_error(), ["cx"])))
+    found = CircuitSource(circuit, noise=model_with((error, ["cx"]))).marginal([0, 1])
+    assert found == pytest.approx(truth) and found[1] > 0.1
+
+
+def test_noise_that_would_be_lost_is_named(backend):
+    composite = QuantumCircuit(2)
+    composite.append(built(("x", 0), ("h", 1)).to_gate(), [0, 1])
+    composite.x(0)
+    saved = noise.NoiseModel.from_backend(backend).to_dict()
+    for circuit, form, words in (
+        (built(("x", 0), ("delay", 1e-4, 0, "s")), saved, "cannot hold the relaxation"),
+        (built(("h", 0)), model_with((flip(0.1), ["sx", "measure"])), "No error in the noise"),
+        (composite, model_with((flip(0.1), ["x"])), "no error in the noise model for 'circuit"),
+    ):
+        with pytest.warns(cumsample.AccuracyWarning, match=words):
+            cumsample.Sampler(CircuitSource(circuit, noise=form)).sample(10)
+    assert not CircuitSource(built(("delay", 1e-4, 0, "s"), ("x", 0)), noise=saved).caveats
+
+
+def test_aers_own_instructions_are_refused_unless_they_only_save():
+    assert rate(built(("x", 0), ("save_statevector",)), None) == 1
+    with pytest.raises(InputError, match="set_statevector"):
+        CircuitSource(built(("set_statevector", [0, 1, 0, 0])))
+    with pytest.raises(InputError, match="noise channel"):
+        CircuitSource(built(("append", flip(0.1).to_instruction(), [0])))
+
+
 def test_bad_noise_is_refused(backend, tmp_path):
     wide = QuantumCircuit(3)
     wide.ccx(0, 1, 2)
+    options = SimpleNamespace(noise_model="aria-1")
+    named_model = SimpleNamespace(name="ionq_simulator", target=None, options=options)
     joint = noise.NoiseModel()
     joint.add_readout_error(np.full((4, 4), 0.25), [0, 1])
     (tmp_path / "cut.json").write_text('{"errors": [')
@@ -207,6 +286,9 @@ def test_bad_noise_is_refused(backend, tmp_path):
         ((0.1, 0.1), "acts on 3"),
         (joint, "joint readout"),
         (0.01, "two rates"),
+        (["0,01"], "decimal comma"),
+        (["0,001", "0,01"], "decimal comma"),
+        (named_model, "only a name, 'aria-1'"),
         ((0.1, 2), "from 0 to 1"),
         (object(), "cannot be a object"),
         (tmp_path / "cut.json", "not JSON"),

@@ -144,7 +144,7 @@ def test_a_product_formula_is_not_called_exact(labels, warned, wrap):
     gate = wrap(library.PauliEvolutionGate(SparsePauliOp(labels, [1, -0.5]), 2))
     circuit = QuantumCircuit(gate.num_qubits)
     circuit.append(gate, circuit.qubits)
-    caveats = Sampler(CircuitSource(circuit), backend="numpy").sample(1).caveats
+    caveats = Sampler(CircuitSource(circuit), backend="numpy").model.caveats
     assert ["product formula" in caveat for caveat in caveats] == [True] * warned
 
 
@@ -162,19 +162,22 @@ def test_nested_definitions_are_counted_before_they_are_written_out():
         CircuitSource(inner)
 
 
-def conditional(circuit):
-    circuit.measure(0, 0)
-    with circuit.if_test((0, 1)):
+def looping(circuit):
+    with circuit.for_loop(range(2)):
         circuit.x(1)
+
+
+def waiting(circuit):
+    with circuit.while_loop((circuit.clbits[0], 0)):
+        circuit.measure(0, 0)
 
 
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
         (lambda c: c.rx(Parameter("beta"), 0), "unbound parameters: beta"),
-        (lambda c: (c.measure(1, 0), c.cx(0, 1)), "mid-circuit measurement: qubit 1 .* 'cx'"),
-        (lambda c: c.reset(0), "reset of qubit 0"),
-        (conditional, "control flow .'if_else'"),
+        (looping, "loop .'for_loop'"),
+        (waiting, "loop .'while_loop'"),
         (lambda c: c.append(Gate("mystery", 2, []), [0, 1]), "'mystery' has no matrix"),
         (lambda c: c.rz(np.nan, 0), "'rz' is not unitary"),
         (lambda c: c.rxx(np.inf, 0, 1), "not unitary"),
