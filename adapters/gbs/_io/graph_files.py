@@ -129,9 +129,11 @@ def load_graph(path: PathLike, name: str | None = None) -> Graph:
 
 
 def _from_array(array: Any, notes: list[str]) -> Graph:
-    if _has_node_names(array):
+    if _has_node_names(np.asarray(array)):
         notes.append("the first row was read as the names of the nodes.")
-        return as_graph(array[1:])._replace(nodes=[_value(str(node)) for node in array[0]])
+        return as_graph(np.asarray(array[1:]))._replace(
+            nodes=[_value(str(node)) for node in array[0]]
+        )
     return as_graph(array)
 
 
@@ -145,14 +147,17 @@ def _from_text(file: Path, text: str, notes: list[str]) -> Graph | None:
     lines = [(n, toolkit.without_comment(line)) for n, line in enumerate(text.split("\n"), 1)]
     lines = [line for line in lines if line[1]]
     value = _literal("\n".join(line for _, line in lines))
-    if isinstance(value, dict):
+    if isinstance(value, dict) and "nodes" in value:
         with toolkit.blaming_damage(file, "json"):
             return _from_library("json", value, notes)
+    if isinstance(value, dict) or re.match(r'\s*\{\s*"', text):
+        raise InputError("this is not valid node-link JSON, as networkx.node_link_data gives it.")
     if isinstance(value, list) and lists_edges(value):
+        check_graph_size(0, len({str(row[0]) for row in value}))
         edges = [(row[0], row[1], _attributes(["weight"], row[2:]), f"{row}") for row in value]
         return from_edges(_weighted(edges, notes))
     if value is not None or not lines:
-        return None
+        return as_graph(value) if isinstance(value, list) and len(value) == 3 else None
     separator = _separator([line for _, line in lines[-20:]])
     rows = ((number, _cells(line, separator)) for number, line in lines)
     if re.search(r"(?m)^\s*p\s+[a-z]+\s+\d+\s+\d+\s*$", text):
@@ -234,9 +239,16 @@ def _from_table(
     body = [[*map(_value, cells)] for _, cells in sample[start:]]
     if _is_matrix(header, body, width):
         notes.clear()
-        return None
+        # Read as numbers, "0,1" could be one number with a decimal comma.
+        is_small = not start and width in (2, 3) and not {str} & {*map(type, chain(*body))}
+        return _from_array(body, notes) if is_small else None
+    if any(map(is_number, header)) and header[1:3] != ["0", "1"]:
+        start, header = (
+            start - 1,
+            [],
+        )  # Only pandas heads edges with numbers. This is a damaged one.
     n_nodes = 0
-    if not header and _is_size_line(body, n_rows - start - 1):
+    if body and not header and _is_size_line(body, n_rows - start - 1):
         notes.append(f"line {sample[start][0]} was read as the numbers of nodes and edges.")
         n_nodes, start = body[0][0], start + 1
     names = header or (comment if _ends(comment) and len(comment) == width else [])

@@ -53,12 +53,17 @@ def as_graph(graph: Any) -> Graph:
         check_graph_size(len(graph))
         nodes = sorted(graph) if set(graph) == set(range(len(graph))) else list(graph)
         return from_edges(graph.edges(data=True), nodes, directed=graph.is_directed())
+    if isinstance(graph, Mapping) and all(isinstance(ends, tuple) for ends in graph) and graph:
+        return from_edges((*ends[:2], weight) for ends, weight in graph.items())
     if isinstance(graph, Iterable) and not hasattr(graph, "shape"):
         graph = list(graph)
     elif not hasattr(graph, "tocsr") or graph.shape[-1] <= 3:
         graph = number_array(densified(graph), "The graph", allow_complex=True)
     if lists_edges(graph):
         return from_edges(graph)
+    warnings = []
+    if isinstance(graph, list) and len(graph) == 3 and lists_edges(graph[::-1]):
+        warnings.append("The three rows were read as a matrix. If they are edges, reorder them.")
     if not hasattr(graph, "tocsr"):
         graph = number_array(graph, "The graph", allow_complex=True)
     if graph.ndim != 2 or graph.shape[0] != graph.shape[1]:
@@ -67,7 +72,7 @@ def as_graph(graph: Any) -> Graph:
             f"NetworkX graph, not an array of shape {graph.shape}."
         )
     check_graph_size(graph.shape[0])
-    return _from_matrix(graph, list(range(graph.shape[0])), [])
+    return _from_matrix(graph, list(range(graph.shape[0])), warnings)
 
 
 def lists_edges(rows: Any) -> bool:

@@ -40,6 +40,7 @@ def test_every_form_of_a_graph_gives_one_source():
     named = nx.relabel_nodes(nx.from_numpy_array(WEIGHTED), dict(enumerate("fedcba")))
     forms = [WEIGHTED.tolist(), sparse.csr_array(WEIGHTED), GRAPH, GRAPH.to_directed(), named]
     forms += [EDGES, np.array(EDGES), both_ways, GRAPH.edges(data=True)]
+    forms += [nx.get_edge_attributes(GRAPH, "weight"), GRAPH.edges(data="weight")]
     expected = GaussianSource.from_graph(WEIGHTED, 2).fingerprint()
     assert {GaussianSource.from_graph(form, 2).fingerprint() for form in forms} == {expected}
     others = [(PLAIN, 2), (WEIGHTED, 3), (WEIGHTED, 2, 0.9)]
@@ -164,6 +165,9 @@ def test_binary_and_matrix_market_files(tmp_path):
         (lines("{} {} {}") + "3 1 ?\n", "line 7: the weight"),
         (lines("{} {} {} {}", itertools.islice(itertools.permutations(range(4)), 4)), "symmetric"),
         ("", "empty"),
+        (",1\n" + lines("{},{}"), "line 1: .* is no edge"),
+        (",1,2\n" + lines("{},{},{}"), "line 1: .* is no edge"),
+        ('{"0": [1, 2]}', "node-link"),
         ("0 1 0\n0 0 1\n1 0 0\n", "symmetric"),
         ("0 1 1\n0 0 1\n1 1 1\n", "symmetric"),
         ("0 1\n0 0\n", "symmetric"),
@@ -227,6 +231,8 @@ def test_nodes_may_be_tuples(tmp_path, options):
         ("person,friend\na,b\nb,c\n", "line 1 was read as an edge"),
         (lines("{} {}") + "0 1\n", "repeated"),
         ("p edge 2 1\nn 1 5\ne 1 2\n", "weights of the nodes"),
+        ("0 1 2\n1 2 3\n2 3 4\n", "read as a matrix"),
+        ("0,1\n1,0\n", None),
         (lines("{} {} {}"), None),
         (",source,target,weight\n" + lines("0,{},{},{}"), None),
     ],
