@@ -94,8 +94,8 @@ class Battery:
         self.total_moments = true_moments(source, self.table)
         if self._source_shots is not None:
             self.notes.append(
-                f"The source is an estimate, as good as {self._source_shots:,.0f} shots. The tests "
-                "allow for its noise, as if the shots under test were independent of it."
+                f"The true values are estimates, as good as {self._source_shots:,.0f} shots. The "
+                "tests allow for their noise, as if the shots under test were independent of them."
             )
         self.notes += source.caveats
         self._prepare_distributions()

@@ -7,6 +7,7 @@
 - `THRESHOLD` is the number of standard errors at which a deviation is significant.
 - `UNDEFINED` and `UNTRUSTED` are the estimate and the note of a test that cannot be decided.
 - `is_strong` says which parities to test, and `true_moments` gives the total's mean and variance.
+- `exact_totals` gives the total's distribution for a source that has no closed form for it.
 """
 
 from ..statistics._estimators import UNDEFINED
@@ -15,7 +16,7 @@ from ._comparisons.constraints import is_strong
 from ._comparisons.histograms import UNTRUSTED, Histogram, with_shot_noise
 from ._comparisons.totals import true_moments
 from ._results import THRESHOLD, Chart, Panel, Series, Table
-from ._sets import DEFAULT_MOCKUP_SHOTS, check_mockup, drawn_stream
+from ._sets import DEFAULT_MOCKUP_SHOTS, check_mockup, drawn_stream, exact_totals
 
 __all__ = [
     "DEFAULT_MOCKUP_SHOTS",
@@ -31,6 +32,7 @@ __all__ = [
     "Table",
     "check_mockup",
     "drawn_stream",
+    "exact_totals",
     "is_strong",
     "true_moments",
     "with_shot_noise",

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from cumsample import AccuracyWarning, InputError
+from cumsample import AccuracyWarning, CumulantSource, InputError
 from cumsample.toolkit import (
     Floats,
     Indices,
@@ -16,6 +16,7 @@ from cumsample.toolkit import (
     whole_number,
 )
 from cumsample.validation import Distribution
+from cumsample.validation.toolkit import exact_totals
 
 from .._source import GaussianSource
 from .._state.structure import independent_parts
@@ -30,6 +31,16 @@ _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 6e9, 1 << 14, 1 << 18
 _NEGLIGIBLE = 1e-14
 
 
+def total_distribution(source: CumulantSource, seed: int) -> Distribution | None:
+    """The distribution of the sum of any source's outcomes; None if it is out of reach."""
+    if not isinstance(source, GaussianSource):
+        return exact_totals(source, seed)
+    if source.has_counts:
+        return count_distribution(source)
+    first, second = halves(np.arange(source.n_bits))
+    return click_distributions(source, first, second, None, seed)[0]
+
+
 def click_distribution(
     source: GaussianSource,
     groups: Sequence[Sequence[int]] | None = None,
@@ -38,10 +49,40 @@ def click_distribution(
     seed: int = 0,
     threads: int | None = None,
 ) -> Distribution:
-    """The probability of each total of clicks, or of each total in one or two lists of detectors.
+    """The true distribution of the number of clicks, in all detectors or in one or two groups.
 
-    Two groups give a matrix. Few detectors are enumerated, unless a number of `draws` from phase
-    space is given. An estimate that is not `trusted` comes with a warning.
+    Independent parts of up to 24 detectors are enumerated. The rest is estimated by positive-P
+    phase-space sampling (Drummond et al., Phys. Rev. A 105, 012427).
+
+    Parameters
+    ----------
+    source : GaussianSource
+        The state and its detectors. One that counts photons clicks if it counts any.
+    groups : list of list of int, optional
+        One or two lists of detectors. The default is one group of all.
+    draws : int, optional
+        The number of phase-space draws. If it is given, nothing is enumerated.
+    seed : int
+        The seed of the draws.
+    threads : int, optional
+        The number of threads. The default is every core.
+
+    Returns
+    -------
+    Distribution
+        The probability of 0, 1, 2, ... clicks. Two groups give a matrix.
+
+    Warns
+    -----
+    AccuracyWarning
+        If so much squeezing survives the loss that the estimate is not `trusted`.
+
+    Examples
+    --------
+    >>> from cumsample.adapters.gbs import GaussianSource
+    >>> from cumsample.adapters.gbs.validation import click_distribution
+    >>> click_distribution(GaussianSource.random(6), [[0, 1], [2, 3, 4]]).probabilities.shape
+    (3, 4)
     """
     n_bits = checked_gaussian(source).n_bits
     given = [np.arange(n_bits)] if groups is None else _checked_groups(groups, n_bits)
@@ -143,7 +184,25 @@ def _enumerated(source: GaussianSource, n_first: int) -> tuple[Floats, Indices]:
 
 
 def count_distribution(source: GaussianSource) -> Distribution:
-    """The exact probability of each total count of photons, dark counts included."""
+    """The exact distribution of the total number of photons, dark counts included.
+
+    Parameters
+    ----------
+    source : GaussianSource
+        The state. Its detectors are taken to count photons.
+
+    Returns
+    -------
+    Distribution
+        The probability of 0, 1, 2, ... photons, up to the last that is not negligible.
+
+    Examples
+    --------
+    >>> from cumsample.adapters.gbs import GaussianSource
+    >>> from cumsample.adapters.gbs.validation import count_distribution
+    >>> count_distribution(GaussianSource([[3, 0], [0, 3]])).probabilities[:3].round(3)
+    array([0.5  , 0.25 , 0.125])
+    """
     state = checked_gaussian(source).state.of_detectors(np.arange(source.n_bits))
     variances, directions = excited_directions(state)
     along = state.means @ directions

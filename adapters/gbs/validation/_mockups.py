@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from cumsample import LimitError
+from cumsample import CumulantSource, InputError, LimitError
 from cumsample.formats import ShotStream
 from cumsample.toolkit import (
     Array,
@@ -17,29 +17,73 @@ from cumsample.toolkit import (
     using_threads,
     whole_number,
 )
+from cumsample.validation.toolkit import check_mockup, drawn_stream
 
 from .._source import GaussianSource
 from .._state.gaussian import GaussianState
-from ._amplitudes import PositiveP, checked_gaussian
+from ._amplitudes import PositiveP
 
 MOCKUPS = ("squashed", "thermal", "independent")
 _SHOTS_PER_STEP = 1 << 10
 
 
-def rival_source(source: GaussianSource, name: str) -> GaussianSource:
-    """The classical state of a mock-up model.
+def checked_boson_source(source: object) -> GaussianSource:
+    """`source`, if it is a boson sampler's."""
+    if not isinstance(source, GaussianSource):
+        raise InputError(f"This needs a GaussianSource, not {type(source).__name__}.")
+    return source
 
-    "thermal" replaces each squeezed input by thermal light of the same brightness. "squashed" is
-    as bright too, with the noise of vacuum in the squeezed quadrature. "independent" has the true
-    click rates or mean counts, and no correlation. Each keeps the source's detectors.
+
+def rival_source(source: CumulantSource, name: str | CumulantSource) -> CumulantSource:
+    """A classical mock-up of a boson sampler, with the same detectors.
+
+    Parameters
+    ----------
+    source : GaussianSource
+        The experiment.
+    name : {"squashed", "thermal", "independent"}
+        "thermal" replaces each input by a thermal state of the same mean photon number.
+        "squashed" has that number too, with the noise of vacuum in the squeezed quadrature.
+        "independent" has the true click rates or mean photon numbers, and no correlation.
+
+    Returns
+    -------
+    GaussianSource
+        The mock-up. If the source was given as a covariance matrix, its inputs are taken to be
+        the eigenmodes of the output. That is the usual mock-up if the inputs can be told apart
+        there, and otherwise a classical state with the same photon numbers.
+
+    Examples
+    --------
+    >>> from cumsample.adapters.gbs import GaussianSource
+    >>> from cumsample.adapters.gbs.validation import rival_source
+    >>> rival_source(GaussianSource([[0.5, 0], [0, 2]]), "squashed").state.cov.round(3)
+    array([[1. , 0. ],
+           [0. , 1.5]])
     """
-    state = checked_gaussian(source).state
-    if one_of(name, "rival", MOCKUPS) == "independent":
-        # Thermal light of n photons has the variance 2n + 1.
+    source = checked_boson_source(source)
+    if isinstance(name, CumulantSource):
+        check_mockup(type(name).__name__, name, source)
+        return name
+    return _classical(source, one_of(name, "mock-up", MOCKUPS))
+
+
+def _classical(source: GaussianSource, name: str) -> GaussianSource:
+    state = source.state
+    if name == "independent":
+        # A thermal state of n photons has the variance 2n + 1.
         variances, alone = np.tile(2 * _thermal_photons(source) + 1, 2), np.arange(source.n_bits)
         groups = tuple((mode,) for mode in alone.tolist())
         apart = GaussianState(variances, 0 * variances, groups, resolving=state.resolving)
         return GaussianSource.from_state(apart)
+    if state.inputs.ndim == 1:
+        inputs = state.inputs.reshape(2, -1)
+        if name == "squashed":
+            missing = (1 - inputs).clip(0)
+            inputs = (inputs + missing - missing[::-1]).clip(1)
+        else:
+            inputs = np.tile(inputs.mean(axis=0), 2)
+        return GaussianSource.from_state(attrs.evolve(state, inputs=inputs.ravel()))
     basis, core = state.reduced
     excess = core - np.eye(len(core))
     (xx, xp), (px, pp) = (np.hsplit(half, 2) for half in np.vsplit(excess, 2))
@@ -62,7 +106,7 @@ def _thermal_photons(source: GaussianSource) -> Floats:
 
 
 def _squashed(number: Array, pairs: Array) -> Array:
-    """Scaled by ⟨a†a⟩, ⟨aa⟩ has a singular value coth r for each input. Squashed light has 1."""
+    """Scaled by ⟨a†a⟩, ⟨aa⟩ has a singular value coth r for each input. Squashed inputs have 1."""
     brightness, modes = np.linalg.eigh(number)
     excited = brightness > 1e-10 * max(1, brightness[-1])
     roots, modes = np.sqrt(brightness[excited]), modes[:, excited]
@@ -70,19 +114,23 @@ def _squashed(number: Array, pairs: Array) -> Array:
     return np.asarray(modes * roots @ (left * values.clip(max=1) @ right) @ (modes * roots).T)
 
 
-def mockup_stream(source: GaussianSource, name: str, n_shots: int, seed: int) -> ShotStream:
-    """Exact shots of a mock-up, drawn as they are read."""
+def mockup_stream(
+    source: CumulantSource, mockup: str | CumulantSource, name: str, n_shots: int, seed: int
+) -> ShotStream:
+    """Shots of a mock-up, drawn as they are read. Messages call it `name`."""
     n_shots, seed = whole_number(n_shots, "The number of shots"), whole_number(seed, "The seed")
     with using_threads():
-        rival = rival_source(source, name)
-        light = None if name == "independent" else PositiveP(rival.state)
+        rival = rival_source(source, mockup)
+        if not isinstance(mockup, str) or not isinstance(rival, GaussianSource):
+            return drawn_stream(rival, n_shots, seed, name)
+        amplitudes = None if mockup == "independent" else PositiveP(rival.state)
 
     def draw(first: int) -> tuple[Bits, None]:
-        generator = np.random.default_rng([seed, 8, MOCKUPS.index(name), first])
-        if light is None:
+        generator = np.random.default_rng([seed, 8, MOCKUPS.index(mockup), first])
+        if amplitudes is None:
             photons = generator.exponential(rival.state.photons, (_SHOTS_PER_STEP, rival.n_bits))
         else:
-            photons = light.photons(_SHOTS_PER_STEP, generator).real.T.clip(0)
+            photons = amplitudes.photons(_SHOTS_PER_STEP, generator).real.T.clip(0)
         if not source.has_counts:
             shots: Array = generator.random(photons.shape) >= np.exp(-photons)
         elif (shots := generator.poisson(photons)).max() > 255:
@@ -98,9 +146,33 @@ def mockup_stream(source: GaussianSource, name: str, n_shots: int, seed: int) ->
     return ShotStream(source.n_bits, read, n_shots, name, has_counts=source.has_counts)
 
 
-def sample_rival(source: GaussianSource, name: str, n_shots: int, seed: int = 0) -> Bits:
-    """Exact shots of "squashed", "thermal" or "independent", as shots × bits or counts."""
-    stream = mockup_stream(source, name, n_shots, seed)
+def sample_rival(source: CumulantSource, name: str, n_shots: int, seed: int = 0) -> Bits:
+    """Draw shots of a classical mock-up of a boson sampler.
+
+    Parameters
+    ----------
+    source : GaussianSource
+        The experiment.
+    name : str
+        The mock-up, as for `rival_source`.
+    n_shots : int
+        How many shots to draw.
+    seed : int
+        Their seed.
+
+    Returns
+    -------
+    ndarray of uint8, shape (n_shots, n_detectors)
+        The clicks or photon numbers.
+
+    Examples
+    --------
+    >>> from cumsample.adapters.gbs import GaussianSource
+    >>> from cumsample.adapters.gbs.validation import sample_rival
+    >>> sample_rival(GaussianSource.random(6), "thermal", 100).shape
+    (100, 6)
+    """
+    stream = mockup_stream(source, name, str(name), n_shots, seed)
     job = f"Holding {stream.n_shots:,} shots"
     require_memory(2 * stream.n_shots * stream.n_bits, job, "Draw fewer.")
     with using_threads():

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from cumsample import CumulantSource, InputError
 from cumsample.cli.adapter import InputPath, count
+from cumsample.validation.toolkit import DEFAULT_MOCKUP_SHOTS
 
-from ._amplitudes import checked_gaussian
 from ._likelihood import DEFAULT_SECONDS, DEFAULT_SHOTS, Budget
 from ._mockups import MOCKUPS
 from ._published import read_published
-from ._suite import DEFAULT_MOCKUP_SHOTS, GbsSuite
+from ._suite import GbsSuite
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,15 +31,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         choices=MOCKUPS,
         metavar="NAME",
-        help=f"draw and test classical models too: {', '.join(MOCKUPS)}; all if none is named",
+        help=f"draw and test classical mock-ups too: {', '.join(MOCKUPS)}; all if none is named",
     )
-    what = f"of each mock-up (default: {DEFAULT_MOCKUP_SHOTS:,})"
+    what = f"the shots of each mock-up (default: {DEFAULT_MOCKUP_SHOTS:,})"
     add("--rival-shots", type=count, default=DEFAULT_MOCKUP_SHOTS, metavar="N", help=what)
 
-    add = parser.add_argument_group("tests on exact probabilities, for few clicks").add_argument
+    add = parser.add_argument_group(
+        "tests on exact probabilities, for few clicks or photons"
+    ).add_argument
     add("--xeb", action="store_true", help="run XEB, the Bayesian test and the heavy-output test")
-    add("--xeb-clicks", type=_clicks, metavar="LOW-HIGH", help="default: as many as time allows")
-    what = f"for each click number (default: {DEFAULT_SHOTS:,})"
+    what = "the totals of clicks or photons to score (default: as many as time allows)"
+    add("--xeb-clicks", type=_clicks, metavar="LOW-HIGH", help=what)
+    what = f"the most shots for each total (default: {DEFAULT_SHOTS:,})"
     add("--xeb-shots", type=count, metavar="N", help=what)
     what = f"the most time of one core to plan for (default: {DEFAULT_SECONDS})"
     add("--xeb-seconds", type=float, metavar="S", help=what)
@@ -48,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _clicks(text: str) -> range:
     match = re.fullmatch(r"([0-9]{1,4})(?:[-:]([0-9]{1,4}))?", text)
     if not match or int(match[2] or match[1]) < int(match[1]):
-        raise argparse.ArgumentTypeError(f"expected click numbers such as 5-10, not {text!r}")
+        raise argparse.ArgumentTypeError(f"expected totals such as 5-10, not {text!r}")
     return range(int(match[1]), int(match[2] or match[1]) + 1)
 
 
@@ -70,7 +73,7 @@ def suite_from(source: CumulantSource, arguments: argparse.Namespace) -> GbsSuit
         name = Path(folder).resolve().name
         published[f"published {folder if f'published {name}' in published else name}"] = summary
     return GbsSuite(
-        checked_gaussian(source),
+        source,
         MOCKUPS if arguments.rivals == [] else arguments.rivals or (),
         rival_shots=arguments.rival_shots,
         xeb=Budget(**given) if given or arguments.xeb else None,

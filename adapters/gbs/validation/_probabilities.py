@@ -1,12 +1,10 @@
-"""Exact probabilities of click patterns.
+"""Exact probabilities of whole shots, by the best route for each kind of source."""
 
-They come from The Walrus's Torontonians. In dim light those lose all their digits from about a
-dozen clicks on, so patterns with many clicks are summed in double length instead.
-"""
+from typing import Protocol
 
 import numpy as np
 
-from cumsample import InputError
+from cumsample import CumulantSource
 from cumsample.toolkit import (
     Array,
     Bits,
@@ -18,6 +16,7 @@ from cumsample.toolkit import (
 )
 
 from .._source import GaussianSource
+from ._hafnians import GeneratingFunction
 from ._torontonian import EPSILON, torontonians
 
 MAX_WALRUS_CLICKS = 8
@@ -28,20 +27,46 @@ _CALL_SECONDS, _WALRUS_SECONDS, _LONG_SECONDS, _LONG_DISPLACED_SECONDS = 1e-4, 1
 _SIDE_BY_SIDE = 32
 
 
-class PatternProbabilities:
-    """Does once what `thewalrus.threshold_detection_prob` does for every pattern."""
+class Probabilities(Protocol):
+    """Both methods take distinct patterns, as patterns × detectors, that all have one total."""
+
+    def seconds(self, patterns: Bits) -> float:
+        """A rough time for `logs`, on one core."""
+
+    def logs(self, patterns: Bits) -> tuple[Floats, Floats]:
+        """The log of each pattern's probability, and its rounding error."""
+
+
+def probabilities_of(source: CumulantSource) -> Probabilities | None:
+    """None for a source of another kind whose bits are too many to enumerate."""
+    if isinstance(source, GaussianSource):
+        is_plain = not source.has_counts and max(map(len, source.state.groups)) == 1
+        return Torontonians(source) if is_plain else GeneratingFunction(source.state)
+    if not source.has_counts and source.n_bits <= source.max_marginal_bits:
+        return _Enumerated(source)
+    return None
+
+
+class _Enumerated:
+    def __init__(self, source: CumulantSource) -> None:
+        self._pmf = source.marginal(range(source.n_bits))
+
+    def seconds(self, patterns: Bits) -> float:
+        return 0
+
+    def logs(self, patterns: Bits) -> tuple[Floats, Floats]:
+        values = self._pmf[patterns @ (1 << np.arange(patterns.shape[1]))]
+        return np.log(values.clip(1e-300)), np.zeros(len(values))
+
+
+class Torontonians:
+    """For click detectors on one mode each, as `thewalrus.threshold_detection_prob`.
+
+    At low photon numbers The Walrus's Torontonians lose all their digits from about a dozen clicks
+    on, so patterns with many clicks are summed in double length instead.
+    """
 
     def __init__(self, source: GaussianSource) -> None:
-        if max(map(len, source.state.groups)) > 1:
-            raise InputError(
-                "The probability of a pattern needs one mode for each detector. Leave out the "
-                "groups, or XEB."
-            )
-        if source.has_counts:
-            raise InputError(
-                "XEB and the Bayesian test are for clicks, not photon counts. Leave out --xeb, or "
-                "test the same shots' clicks without --resolving (resolving=True)."
-            )
         job = f"The probability of a pattern of {source.n_bits:,} detectors"
         require_memory(160 * source.n_bits**2, job, "Leave out XEB.")
         self._walrus = require_extra("thewalrus", "validation")
@@ -56,16 +81,14 @@ class PatternProbabilities:
         self._loops *= scales
         self._log_dark -= source.state.dark_rates.sum()
 
-    def seconds(self, clicks: int) -> float:
-        """A rough time for one pattern, on one core."""
+    def seconds(self, patterns: Bits) -> float:
+        clicks = int(patterns[0].sum())
         term = _LONG_DISPLACED_SECONDS if self._displaced else _LONG_SECONDS
         if clicks <= MAX_WALRUS_CLICKS:
             term = _WALRUS_SECONDS
-        return _CALL_SECONDS + term * 2.0 ** min(clicks, 1000)
+        return len(patterns) * (_CALL_SECONDS + term * 2.0 ** min(clicks, 900))
 
-    def logs(self, shots: Bits) -> tuple[Floats, Floats]:
-        """The log of each shot's probability, and its rounding error. All have as many clicks."""
-        patterns, places = np.unique(shots, axis=0, return_inverse=True)
+    def logs(self, patterns: Bits) -> tuple[Floats, Floats]:
         rows = np.nonzero(patterns.repeat(2, axis=1))[1].reshape(len(patterns), -1)
         clicks = rows.shape[1] // 2
         blocks, loops = self._inverse[rows[:, :, None], rows[:, None]], self._loops[rows]
@@ -80,7 +103,7 @@ class PatternProbabilities:
             values[lost] = self._in_double_length(blocks, loops, lost)
             errors[lost] = noise[lost] * EPSILON
         values = np.maximum(values, errors)
-        return (self._log_dark + np.log(values))[places.ravel()], (errors / values)[places.ravel()]
+        return self._log_dark + np.log(values), errors / values
 
     def _by_walrus(self, block: Floats, loops: Floats) -> float:
         if not len(block):

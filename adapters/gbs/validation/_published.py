@@ -17,12 +17,37 @@ _CLICKS, _PHOTONS = ("Nc", "K2p", "K3p"), ("Nc", "n2p", "n3p")
 
 
 def read_published(folder: PathLike, resolving: bool = False) -> Summary:
-    """The statistics in a folder's .mat or .npz files, found by the names of their arrays.
+    """Read a boson sampler's published statistics, to test them as a set.
 
-    `Count` is the number of shots, `Cp1` the distribution of total clicks and `Nc` the click
-    rates. `K2p` and `K3p` are the click moments, in the order of `itertools.combinations`.
-    Photon counts have `n2p` and `n3p` in their place, and files named expn*. Where no name
-    tells which they are, `resolving` does.
+    Arrays are found by name, as in the xqsim repository. ``Count`` is the number of shots,
+    ``Cp1`` the distribution of the total, and ``Nc`` the click rates or mean photon numbers.
+    ``K2p`` and ``K3p`` are the raw moments of the clicks of every pair and triple, in the order of
+    `itertools.combinations`. Photon numbers have ``n2p`` and ``n3p`` in their place.
+
+    Parameters
+    ----------
+    folder : str or Path
+        A folder of .mat or .npz files, or one such file.
+    resolving : bool
+        Whether the statistics are of photon numbers, where no name of a file or array says.
+
+    Returns
+    -------
+    Summary
+        What `cumsample.validation.validate` takes in place of shots.
+
+    Raises
+    ------
+    InputError
+        If an array is missing, or the arrays do not fit together.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cumsample.adapters.gbs.validation import read_published
+    >>> np.savez("device.npz", Count=1000, Nc=[0.5, 0.4], K2p=[0.3])
+    >>> read_published("device.npz").n_bits
+    2
     """
     if not isinstance(folder, str | Path) or not Path(folder).exists():
         raise InputError(f"{folder}: no such folder. Check the path.")

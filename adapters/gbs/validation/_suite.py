@@ -8,31 +8,31 @@ import numpy as np
 
 from cumsample import CumulantSource, InputError
 from cumsample.toolkit import Floats, one_of, whole_number
-from cumsample.validation import Distribution, Estimate, Result, Status, Suite
+from cumsample.validation import Distribution, Result, Status, Suite
 from cumsample.validation.toolkit import (
+    DEFAULT_MOCKUP_SHOTS,
     MAX_SHOTS,
     THRESHOLD,
+    UNDEFINED,
     UNTRUSTED,
     Chart,
     Histogram,
     Panel,
     Series,
     Spool,
+    check_mockup,
 )
 
 from .._source import GaussianSource
-from ._amplitudes import checked_gaussian
 from ._distributions import (
-    click_distribution,
     click_distributions,
     count_distribution,
     detector_distributions,
     halves,
 )
-from ._likelihood import FEWEST_SHOTS, Budget, Scorer, Scores
-from ._mockups import MOCKUPS, mockup_stream, rival_source
+from ._likelihood import FEWEST_SHOTS, Budget, Scorer, Scores, required_scorer
+from ._mockups import MOCKUPS, checked_boson_source, mockup_stream, rival_source
 
-DEFAULT_MOCKUP_SHOTS = 100_000
 #: The Bayesian test is against these where no mock-up is named.
 _USUAL_MOCKUPS = ("squashed", "thermal")
 _TRANSPOSED = (
@@ -42,10 +42,31 @@ _TRANSPOSED = (
 
 
 class GbsSuite(Suite):
-    """The tests of boson sampling.
+    """The tests of boson sampling, for the `suite` of `cumsample.validation.validate`.
 
-    `rivals` are drawn and shown beside the shots under test. With a budget `xeb`, every set also
-    gets XEB, the Bayesian test, and the heavy-output test against the mock-ups' shots.
+    Parameters
+    ----------
+    source : GaussianSource
+        The experiment.
+    rivals : list of str or CumulantSource, or a dict of these by label
+        Mock-ups to draw and test beside the shots: names that `rival_source` takes, or any other
+        sources with the same detectors.
+    rival_shots : int
+        The number of shots of each mock-up.
+    xeb : Budget, optional
+        If given, every set also gets XEB, the Bayesian test and the heavy-output test.
+    extra : dict, optional
+        More sets by label, such as published statistics.
+
+    Examples
+    --------
+    >>> from cumsample.adapters.gbs import GaussianSource
+    >>> from cumsample.adapters.gbs.validation import GbsSuite
+    >>> from cumsample.validation import validate
+    >>> source = GaussianSource.random(6)
+    >>> suite = GbsSuite(source, ["thermal"], rival_shots=5000)
+    >>> validate(source, {}, order=2, suite=suite)
+    Report({'thermal': 'fail'})
     """
 
     source_type = GaussianSource
@@ -57,19 +78,17 @@ class GbsSuite(Suite):
 
     def __init__(
         self,
-        source: GaussianSource,
-        rivals: Sequence[str] = (),
+        source: CumulantSource,
+        rivals: Sequence[str | CumulantSource] | Mapping[str, str | CumulantSource] = (),
         *,
         rival_shots: int = DEFAULT_MOCKUP_SHOTS,
         xeb: Budget | None = None,
         extra: Mapping[str, Any] | None = None,
     ) -> None:
-        self._source = checked_gaussian(source)
-        if not isinstance(rivals, list | tuple):
-            raise InputError(f"The mock-ups must be a list of names, from {', '.join(MOCKUPS)}.")
+        self._source = source = checked_boson_source(source)
+        self.mockups = self._mockups = _labelled(rivals, source)
         if not isinstance(xeb, Budget | None):
             raise InputError(f"`xeb` must be a Budget, such as Budget(), not {xeb!r}.")
-        self._rivals = list(dict.fromkeys(one_of(name, "rival", MOCKUPS) for name in rivals))
         self._rival_shots = whole_number(rival_shots, "The shots of a mock-up", 1, MAX_SHOTS)
         self._budget, self._extra = xeb, dict(extra or {})
         self._known: dict[int, tuple[Distribution, Distribution]] = {}
@@ -83,7 +102,8 @@ class GbsSuite(Suite):
     def extra_sets(self, seed: int) -> dict[str, Any]:
         shots = self._rival_shots
         return self._extra | {
-            name: mockup_stream(self._source, name, shots, seed) for name in self._rivals
+            label: mockup_stream(self._source, mockup, label, shots, seed)
+            for label, mockup in self._mockups.items()
         }
 
     def ones_distribution(self, seed: int) -> Distribution:
@@ -115,30 +135,52 @@ class GbsSuite(Suite):
     def extra_tests(self, sets: Mapping[str, Spool], seed: int) -> tuple[list[Result], list[Chart]]:
         if self._budget is None or not sets:
             return [], []
-        truth = Scorer(self._source, self.ones_distribution(seed))
-        names = self._rivals or _USUAL_MOCKUPS
+        truth, seconds = required_scorer(self._source, seed), self._budget.seconds
+        mockups = self._mockups or {name: name for name in _USUAL_MOCKUPS}
         batches = [(bits for _, bits in spool.batches()) for spool in sets.values()]
-        choices = self._budget.choose(truth, batches, 1 + len(names), seed)
+        choices = self._budget.choose(truth, batches, 1 + len(mockups), seed)
         chosen = dict(zip(sets, choices, strict=True))
         scores = {label: truth.score(shots) for label, shots in chosen.items()}
         results = []
-        for name in names:
-            rival = rival_source(self._source, name)
-            scorer = Scorer(rival, click_distribution(rival, seed=seed))
+        for name, mockup in mockups.items():
+            scorer = Scorer.of(rival_source(self._source, mockup), seed)
             for label, own in scores.items():
-                theirs = scorer.score({number: chosen[label][number] for number in own.values})
-                results.append(_bayesian_result(label, name, own.evidence_over(theirs)))
+                result = Result(label, f"Bayesian against {name}", UNDEFINED)
+                if scorer is None:
+                    note = "The exact probabilities of that mock-up's shots are out of reach."
+                    results.append(attrs.evolve(result, status=Status.UNDECIDED, note=note))
+                    continue
+                theirs = scorer.score(
+                    {n: chosen[label][n] for n in own.values}, seconds / len(sets)
+                )
+                result = _bayesian(result, own, theirs, truth.unit)
+                results.append(result if scorer.totals.trusted else _undecided(result))
+        results += _xeb_results(scores, truth.unit)
+        if not truth.totals.trusted:
+            results = [*map(_undecided, results)]
+        # Heavy outputs compare shots of one total, whose probability cancels.
         results += [
             Result(label, f"heavy outputs against {name}", own.heavier_than(scores[name]))
-            for name in self._rivals
+            for name in self._mockups
             for label, own in scores.items()
-            if label != name
+            if label != name and name in scores
         ]
-        results += _xeb_results(scores)
-        if not truth.totals.trusted:
-            # Heavy outputs compare shots of one total, whose probability cancels.
-            results = [r if r.test.startswith("heavy") else _undecided(r) for r in results]
-        return results, _xeb_charts(scores)
+        return results, _xeb_charts(scores, self.ones_name)
+
+
+def _labelled(mockups: Any, source: CumulantSource) -> dict[str, str | CumulantSource]:
+    if isinstance(mockups, list | tuple):
+        mockups = {m if isinstance(m, str) else f"mock-up {n}": m for n, m in enumerate(mockups, 1)}
+    if not isinstance(mockups, Mapping):
+        raise InputError(
+            f"The mock-ups must be a list of names, from {', '.join(MOCKUPS)}, or of sources."
+        )
+    for label, mockup in mockups.items():
+        if isinstance(mockup, CumulantSource):
+            check_mockup(str(label), mockup, source)
+        else:
+            one_of(mockup, "mock-up", MOCKUPS)
+    return {str(label): mockup for label, mockup in mockups.items()}
 
 
 def _undecided(result: Result) -> Result:
@@ -146,36 +188,42 @@ def _undecided(result: Result) -> Result:
     return attrs.evolve(result, status=result.status and Status.UNDECIDED, note=note)
 
 
-def _bayesian_result(label: str, rival: str, evidence: Estimate) -> Result:
-    status, note = Status.TOO_FEW, "Above 0 favours the source. --xeb-shots lowers the error."
+def _bayesian(blank: Result, own: Scores, theirs: Scores, unit: str) -> Result:
+    evidence, status = own.evidence_over(theirs), Status.TOO_FEW
     if np.isnan(evidence.value):
-        note = f"No click number within reach has {FEWEST_SHOTS} shots."
-    elif abs(evidence.value) > THRESHOLD * evidence.error + 1e-9:
+        return attrs.evolve(
+            blank, status=status, note=f"No total in reach has {FEWEST_SHOTS} shots."
+        )
+    if abs(evidence.value) > THRESHOLD * evidence.error + 1e-9:
         status = Status.PASS if evidence.value > 0 else Status.FAIL
-    return Result(label, f"Bayesian against {rival}", evidence, None, status, note)
+    note = (
+        f"From shots of {min(theirs.values)} to {max(theirs.values)} {unit}s. Above 0 favours the "
+        "source. --xeb-shots lowers the error."
+    )
+    return attrs.evolve(blank, estimate=evidence, status=status, note=note)
 
 
-def _xeb_results(scores: Mapping[str, Scores]) -> list[Result]:
+def _xeb_results(scores: Mapping[str, Scores], unit: str) -> list[Result]:
     rows = [
         (number, label, estimate, len(own.values[number]))
         for label, own in scores.items()
         for number, estimate in own.xeb().items()
     ]
     return [
-        Result(label, f"XEB at {number} click{'s' * (number > 1)}", estimate, note=f"{n:,} shots.")
+        Result(label, f"XEB at {number} {unit}{'s' * (number > 1)}", estimate, note=f"{n:,} shots.")
         for number, label, estimate, n in sorted(rows, key=lambda row: row[0])
     ]
 
 
-def _xeb_charts(scores: Mapping[str, Scores]) -> list[Chart]:
+def _xeb_charts(scores: Mapping[str, Scores], total: str) -> list[Chart]:
     series = []
     for label, own in scores.items():
         if found := own.xeb():
             values, errors = zip(*map(attrs.astuple, found.values()), strict=True)
             series.append(Series(label, "markers", [*found], values, errors))
     caption = (
-        "How much likelier the shots are than patterns picked uniformly with as many clicks, as a "
+        "How much likelier the shots are than patterns picked uniformly with the same total, as a "
         "mean logarithm. Higher is taken as better, but a high score does not prove shots right."
     )
-    panel = Panel("XEB", "total clicks", "score", series)
+    panel = Panel("XEB", total, "score", series)
     return [Chart("xeb", "Cross-entropy benchmark", caption, [panel])] if series else []

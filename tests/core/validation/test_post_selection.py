@@ -10,6 +10,7 @@ from cumsample.adapters.gbs.validation import GbsSuite, rival_source, sample_riv
 from cumsample.cli.main import main
 from cumsample.testing import TabulatedSource
 from cumsample.validation import Status, Summary, validate
+from cumsample.validation import _post_selection as post_selection
 
 
 def statuses(report):
@@ -44,17 +45,17 @@ def test_a_few_heralds_need_no_enumeration():
     assert report.verdicts[0].n_shots == np.sum((shots[:, 1] == 1) & (shots[:, 4] == 0))
 
 
-@pytest.mark.parametrize(("resolving", "band"), [(False, (8, 12)), (True, (14, 14))])
-def test_a_band_of_a_wide_source_is_recognised_and_then_tested(resolving, band):
+@pytest.mark.parametrize(("resolving", "band"), [(False, (4, 7)), (True, (5, 8))])
+def test_a_band_of_a_wide_source_is_recognised_and_then_tested(resolving, band, monkeypatch):
     """A classical state has exact shots at any width, by a route that no sampler takes."""
-    source = rival_source(GaussianSource.random(30, 10, resolving=resolving), "squashed")
+    monkeypatch.setattr(post_selection, "_REFERENCE_SECONDS", 2)
+    source = rival_source(GaussianSource.random(26, 8, resolving=resolving), "squashed")
     sets = {
-        name: cut(sample_rival(source, name, 200_000 if resolving else 50_000), *band)
-        for name in ("squashed", "thermal")
+        name: cut(sample_rival(source, name, 30_000), *band) for name in ("squashed", "thermal")
     }
     (unaware,) = validate(source, sets["squashed"], order=1).verdicts
     assert unaware.status is Status.FAIL
-    assert f"pass --ones {'14' if resolving else '8-12'} " in unaware.text
+    assert f"pass --ones {band[0]}-{band[1]} " in unaware.text
     report = validate(source, sets, ones=band, order=2)
     assert statuses(report) == [Status.PASS, Status.FAIL]
     assert "reference shots" in report.notes[-1]

@@ -7,12 +7,15 @@ from scipy import sparse
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 from scipy.stats import binom
+from thewalrus.quantum import Amat, Qmat
+from thewalrus.reference import hafnian
 from validation_cases import rejections, uncorrelated
 
 from cumsample import InputError
 from cumsample._utils.subsets import all_subsets
 from cumsample.adapters.gbs import GaussianSource
 from cumsample.adapters.gbs.validation import (
+    Budget,
     GbsSuite,
     count_distribution,
     read_published,
@@ -20,6 +23,7 @@ from cumsample.adapters.gbs.validation import (
     sample_rival,
 )
 from cumsample.adapters.gbs.validation._distributions import detector_distributions
+from cumsample.adapters.gbs.validation._probabilities import probabilities_of
 from cumsample.cli.main import main
 from cumsample.validation import Status, compare_cumulants, full_slope, validate
 from support import data_file
@@ -35,8 +39,8 @@ SOURCE = GaussianSource(COV, MEANS, resolving=True)
 
 
 @pytest.fixture(scope="module")
-def law():
-    """The same light, made gate by gate in Fock space."""
+def pmf():
+    """The same state, made gate by gate in Fock space."""
     lower, eye = sparse.diags(np.sqrt(np.arange(1, CUT)), 1), sparse.identity
     a = [sparse.kron(sparse.kron(eye(CUT**i), lower), eye(CUT ** (2 - i)), "csr") for i in range(3)]
     squeeze = sum(r / 2 * mode @ mode for r, mode in zip(R, a, strict=True))
@@ -51,21 +55,51 @@ def law():
 
 
 @pytest.fixture(scope="module")
-def shots(law):
-    drawn = np.random.default_rng(0).choice(law.size, 50_000, p=law.ravel() / law.sum())
-    return np.column_stack(np.unravel_index(drawn, law.shape)).astype(np.uint8)
+def shots(pmf):
+    drawn = np.random.default_rng(0).choice(pmf.size, 50_000, p=pmf.ravel() / pmf.sum())
+    return np.column_stack(np.unravel_index(drawn, pmf.shape)).astype(np.uint8)
 
 
-def test_the_exact_distributions_are_those_of_fock_space(law):
-    counts = np.indices(law.shape)
-    total = np.bincount(counts.sum(axis=0).ravel(), law.ravel())[:12]
+def test_the_exact_distributions_are_those_of_fock_space(pmf):
+    counts = np.indices(pmf.shape)
+    total = np.bincount(counts.sum(axis=0).ravel(), pmf.ravel())[:12]
     assert count_distribution(SOURCE).probabilities[:12] == pytest.approx(total, abs=1e-6)
-    assert detector_distributions(SOURCE)[1, :6] == pytest.approx(law.sum((0, 2))[:6], abs=1e-4)
+    assert detector_distributions(SOURCE)[1, :6] == pytest.approx(pmf.sum((0, 2))[:6], abs=1e-4)
     grouped = GaussianSource(COV, MEANS, groups=[[0, 2]], dark_counts=0.1, resolving=True)
-    pair = np.bincount((counts[0] + counts[2]).ravel(), law.ravel())
+    pair = np.bincount((counts[0] + counts[2]).ravel(), pmf.ravel())
     dark = 0.9 * (-np.log(0.9)) ** np.arange(6) / np.cumprod([1, 1, 2, 3, 4, 5])
     for found in (count_distribution(grouped).probabilities, detector_distributions(grouped)[0]):
         assert found[:6] == pytest.approx(np.convolve(pair, dark)[:6], abs=1e-4)
+
+
+def test_the_probabilities_of_shots_are_those_of_fock_space(pmf):
+    patterns = np.indices((5, 4, 3), np.uint8).reshape(3, -1).T
+    logs, errors = probabilities_of(SOURCE).logs(patterns)
+    assert np.exp(logs) == pytest.approx(pmf[tuple(patterns.T)], rel=1e-3, abs=1e-7)
+    assert errors.max() < 1e-9
+    grouped = GaussianSource(COV, MEANS, groups=[[0, 2]], dark_counts=0.1, resolving=True)
+    logs, _ = probabilities_of(grouped).logs(np.arange(30, dtype=np.uint8)[:, None])
+    assert np.exp(logs) == pytest.approx(count_distribution(grouped).probabilities[:30])
+
+
+def test_a_probability_is_the_walruss_hafnian():
+    source, pattern = GaussianSource.random(6, 4, resolving=True), [1, 0, 2, 1, 0, 1]
+    rows, cov = np.repeat(np.arange(12), pattern * 2), source.state.cov
+    expected = (
+        hafnian(Amat(cov)[np.ix_(rows, rows)]).real / 2 / np.linalg.det(Qmat(cov)).real ** 0.5
+    )
+    logs, _ = probabilities_of(source).logs(np.array([pattern], np.uint8))
+    assert np.exp(logs[0]) == pytest.approx(expected)
+
+
+def test_photon_numbers_get_xeb_and_the_bayesian_test(pmf, shots):
+    suite = GbsSuite(SOURCE, ["squashed"], rival_shots=20_000, xeb=Budget([2, 3], shots=50_000))
+    report = validate(SOURCE, shots, order=1, suite=suite)
+    statuses = [result.status for result in report.rows()["Bayesian against squashed"]]
+    assert statuses == [Status.PASS, Status.FAIL]
+    chosen, total = shots[shots.sum(axis=1) == 3], pmf[np.indices(pmf.shape).sum(axis=0) == 3]
+    expected = np.log(pmf[tuple(chosen.T)] / total.mean()).mean()
+    assert report["shots", "XEB at 3 photons"].estimate.value == pytest.approx(expected, abs=1e-3)
 
 
 def test_exact_counts_pass_and_others_fail(shots):

@@ -2,6 +2,7 @@ import json
 from fractions import Fraction
 from math import comb
 
+import attrs
 import numpy as np
 import pytest
 from gaussian_cases import uncompiled_walrus
@@ -13,6 +14,7 @@ from cumsample import AccuracyWarning, CumsampleError, InputError, LimitError
 from cumsample.adapters.gbs import GaussianSource
 from cumsample.adapters.gbs.validation import (
     Budget,
+    GbsSuite,
     bayesian_test,
     heavy_output_test,
     sample_rival,
@@ -20,7 +22,8 @@ from cumsample.adapters.gbs.validation import (
 )
 from cumsample.adapters.gbs.validation import _probabilities as probabilities
 from cumsample.cli.main import main
-from cumsample.testing import all_patterns
+from cumsample.testing import TabulatedSource, all_patterns
+from cumsample.validation import Status, validate
 
 PATTERNS = all_patterns(8)
 CLICKS = PATTERNS.sum(axis=1)
@@ -43,10 +46,10 @@ def test_probabilities_are_those_of_enumeration(squeezed, displaced, walrus_clic
     monkeypatch.setattr(probabilities, "MAX_WALRUS_CLICKS", walrus_clicks)
     means, dark_counts = displaced * np.linspace(-1, 2, 16), np.linspace(0, 0.2, 8)
     source = GaussianSource(squeezed.state.cov, means, dark_counts=dark_counts)
-    law = source.marginal(range(8))
+    pmf = source.marginal(range(8))
     for clicks in (0, 1, 2, 7):
-        logs, errors = probabilities.PatternProbabilities(source).logs(PATTERNS[clicks == CLICKS])
-        assert logs == pytest.approx(np.log(law[clicks == CLICKS]), abs=1e-8)
+        logs, errors = probabilities.Torontonians(source).logs(PATTERNS[clicks == CLICKS])
+        assert logs == pytest.approx(np.log(pmf[clicks == CLICKS]), abs=1e-8)
         assert errors.max() < 1e-8
 
 
@@ -59,7 +62,7 @@ def test_low_photon_numbers_keep_their_digits(clicks):
         (-1) ** k * comb(clicks, k) / (1 + photons * (12 - clicks + k)) for k in range(clicks + 1)
     )
     pattern = (np.arange(12) < clicks).astype(np.uint8)[None]
-    logs, errors = probabilities.PatternProbabilities(GaussianSource(cov)).logs(pattern)
+    logs, errors = probabilities.Torontonians(GaussianSource(cov)).logs(pattern)
     assert exact < 1e-15
     assert logs[0] == pytest.approx(np.log(float(exact)), abs=1e-5)
     assert errors[0] < 1e-5
@@ -73,10 +76,10 @@ def test_click_numbers_beyond_any_precision_are_left_out():
 
 
 def test_xeb_is_the_papers_formula(squeezed, shots):
-    law, scores = squeezed.marginal(range(8)), xeb(squeezed, shots[:3000], Budget([2, 3], 5000))
+    pmf, scores = squeezed.marginal(range(8)), xeb(squeezed, shots[:3000], Budget([2, 3], 5000))
     for clicks in (2, 3):
         chosen = shots[:3000][shots[:3000].sum(axis=1) == clicks] @ (1 << np.arange(8))
-        values = np.log(comb(8, clicks) * law[chosen] / law[clicks == CLICKS].sum())
+        values = np.log(comb(8, clicks) * pmf[chosen] / pmf[clicks == CLICKS].sum())
         assert scores[clicks].value == pytest.approx(values.mean())
         assert scores[clicks].error == pytest.approx(values.std(ddof=1) / np.sqrt(len(values)))
 
@@ -103,7 +106,7 @@ def test_exact_shots_are_heavier_than_a_mockups_but_not_than_their_own(squeezed,
 def test_the_cost_is_estimated_before_any_work(monkeypatch):
     source = GaussianSource(np.eye(120) * 9)
     shots = sample_rival(source, "thermal", 2000)
-    monkeypatch.setattr(probabilities.PatternProbabilities, "logs", None)
+    monkeypatch.setattr(probabilities.Torontonians, "logs", None)
     with pytest.raises(
         LimitError, match=r"would take about \d+ (hours|days), and 60 s are allowed"
     ):
@@ -116,9 +119,28 @@ def test_time_limits_the_default_click_numbers_and_refuses_named_ones(squeezed, 
         xeb(squeezed, shots, Budget(range(1, 5), seconds=0.005))
 
 
-def test_grouped_detectors_are_refused(general):
-    with pytest.raises(InputError, match="one mode for each detector"):
-        xeb(general, np.zeros((30, 6), int))
+def test_grouped_detectors_have_the_probabilities_of_enumeration(general):
+    source = GaussianSource.from_state(attrs.evolve(general.state, dark_counts=np.full(6, 0.05)))
+    logs, _ = probabilities.probabilities_of(source).logs(all_patterns(6))
+    assert np.exp(logs) == pytest.approx(source.marginal(range(6)))
+
+
+def test_any_source_is_a_mockup_in_the_bayesian_test(squeezed, shots):
+    dimmer = GaussianSource.random(8, 4, squeezing=0.9, transmission=0.2)
+    tabulated, budget = TabulatedSource(dimmer.marginal(range(8))), Budget([2, 3], 5000)
+    found = bayesian_test(squeezed, shots, dimmer, budget)
+    assert found.value > 4 * found.error
+    assert bayesian_test(squeezed, shots, tabulated, budget).value == pytest.approx(found.value)
+    suite = GbsSuite(squeezed, {"dimmer": dimmer}, rival_shots=20_000, xeb=budget)
+    report = validate(squeezed, shots[:20_000], order=1, suite=suite)
+    statuses = [result.status for result in report.rows()["Bayesian against dimmer"]]
+    assert statuses == [Status.PASS, Status.FAIL]
+    with pytest.raises(InputError, match="gives 6 bits, but the source gives 8 bits"):
+        GbsSuite(squeezed, [GaussianSource.random(6)])
+
+
+def test_a_band_in_the_tail_is_scored():
+    assert list(xeb(GaussianSource.random(8, squeezing=0.2), PATTERNS[CLICKS == 4])) == [4]
 
 
 def test_the_command_runs_all_three(tmp_path):

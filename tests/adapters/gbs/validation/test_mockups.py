@@ -12,14 +12,22 @@ RIVALS = ["squashed", "thermal", "independent"]
 
 
 @pytest.mark.parametrize("name", ["squashed", "thermal"])
-def test_a_mockup_is_the_experiment_with_classical_inputs(name):
+@pytest.mark.parametrize("n_outputs", [2, 5])
+def test_a_mockup_is_the_experiment_with_classical_inputs(name, n_outputs):
     generator = np.random.default_rng(0)
-    r, amplitudes = np.array([0.4, 0.9, 1.2]), generator.normal(0, 0.15, (3, 5, 2)) @ [1, 1j]
+    r, amplitudes = (
+        np.array([0.4, 0.9, 1.2]),
+        generator.normal(0, 0.15, (3, n_outputs, 2)) @ [1, 1j],
+    )
     source = GaussianSource.from_experiment(r, amplitudes, paired=False)
     photons, u = np.sinh(r) ** 2, amplitudes.T
     excess = np.r_[0 * r, 4 * photons] if name == "squashed" else np.tile(2 * photons, 2)
     v = np.block([[u.real, -u.imag], [u.imag, u.real]])
-    assert rival_source(source, name).state.cov == pytest.approx(np.eye(10) + v * excess @ v.T)
+    textbook = pytest.approx(np.eye(2 * n_outputs) + v * excess @ v.T)
+    assert rival_source(source, name).state.cov == textbook
+    # A covariance alone shows the inputs only if they are no more than the outputs.
+    found = rival_source(GaussianSource(source.state.cov), name).state.cov
+    assert (found == textbook) == (name == "thermal" or n_outputs == 5)
 
 
 def test_independent_clicks_have_the_true_rates(general):
