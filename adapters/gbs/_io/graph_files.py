@@ -242,7 +242,7 @@ def _from_table(
         # Read as numbers, "0,1" could be one number with a decimal comma.
         is_small = not start and width in (2, 3) and not {str} & {*map(type, chain(*body))}
         return _from_array(body, notes) if is_small else None
-    if any(map(is_number, header)) and header[1:3] != ["0", "1"]:
+    if not _ends(header) and any(map(is_number, header)) and header[1:3] != ["0", "1"]:
         start, header = (
             start - 1,
             [],
