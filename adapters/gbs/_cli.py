@@ -23,9 +23,17 @@ if TYPE_CHECKING:
 # Each way to give a state, with the options that belong to it.
 _WAYS = {
     "cov": ("means", "hbar", "ordering", "convention"),
-    "squeezing": ("transmission", "paired", "rows", "phases", "thermal", "displacements"),
+    "squeezing": (
+        "transmission",
+        "paired",
+        "rows",
+        "phases",
+        "thermal",
+        "displacements",
+        "indistinguishability",
+    ),
     "graph": ("mean_photons", "efficiency"),
-    "random": ("inputs", "photons", "efficiency", "bins", "instance_seed"),
+    "random": ("inputs", "photons", "efficiency", "bins", "instance_seed", "indistinguishability"),
 }
 # The names, in lower case, by which an array is found among several in one file.
 _USUAL_NAMES = {
@@ -67,6 +75,41 @@ def _number_or_path(text: str) -> complex | _ArrayPath:
     return number_in(text) if is_number(text) else _ArrayPath.parse(text)
 
 
+def add_detector_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the flags that describe detectors."""
+    add = parser.add_argument_group("detectors").add_argument
+    add(
+        "--groups",
+        type=_size_or_path,
+        metavar="N|FILE",
+        help="one detector for each N modes in a row, or for the modes on each line of FILE",
+    )
+    add(
+        "--dark-counts",
+        type=_number_or_path,
+        metavar="X|FILE",
+        help="each detector's probability of a false click (default: 0)",
+    )
+    add("--resolving", action="store_true", help="the detectors count photons")
+    add(
+        "--pseudo-pnr",
+        type=count,
+        default=1,
+        metavar="N",
+        help="fan each output out to N click detectors, and report how many click",
+    )
+
+
+def detector_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The constructors' keywords that those flags stand for."""
+    groups = arguments.groups
+    return {
+        "groups": read_groups(groups) if isinstance(groups, InputPath) else groups,
+        "resolving": arguments.resolving,
+        "pseudo_pnr": arguments.pseudo_pnr,
+    } | _values(arguments, "dark_counts")
+
+
 class GbsAdapter(Adapter):
     """`cumsample sample gbs ...`."""
 
@@ -106,6 +149,12 @@ class GbsAdapter(Adapter):
         add("--phases", **each, help="each squeezer's phase, in radians (default: 0)")
         add("--thermal", **each, help="mean photons at each squeezer's input (default: 0)")
         add("--displacements", **each, help="each input's complex amplitude (default: 0)")
+        add(
+            "--indistinguishability",
+            type=float,
+            metavar="V",
+            help="the Hong-Ou-Mandel visibility, also with --random (default: 1)",
+        )
 
         add = parser.add_argument_group("a state from a graph").add_argument
         add("--graph", **file, help="an adjacency matrix, a list of edges, GraphML or the like")
@@ -124,27 +173,10 @@ class GbsAdapter(Adapter):
         add("--bins", type=count, metavar="N", help="split each output into N modes (default: 1)")
         add("--instance-seed", type=count, metavar="N", help="of the interferometer (default: 0)")
 
-        add = parser.add_argument_group("detectors").add_argument
-        add(
-            "--groups",
-            type=_size_or_path,
-            metavar="N|FILE",
-            help="one detector for each N modes in a row, or for the modes on each line of FILE",
-        )
-        add(
-            "--dark-counts",
-            **each,
-            help="each detector's probability of a false click (default: 0)",
-        )
-        add("--resolving", action="store_true", help="the detectors count photons")
+        add_detector_arguments(parser)
 
     def load(self, arguments: argparse.Namespace) -> GaussianSource:
-        way = _chosen_way(arguments)
-        groups = arguments.groups
-        if isinstance(groups, InputPath):
-            groups = read_groups(groups)
-        detectors = {"groups": groups, "resolving": arguments.resolving}
-        return _BUILDERS[way](arguments, detectors | _values(arguments, "dark_counts"))
+        return _BUILDERS[_chosen_way(arguments)](arguments, detector_options(arguments))
 
     def add_validation_arguments(self, parser: argparse.ArgumentParser) -> None:
         from .validation._options import add_arguments
@@ -224,7 +256,7 @@ def _from_experiment(arguments: argparse.Namespace, detectors: dict[str, Any]) -
     if imaginary:
         matrix = joined(matrix, imaginary[0], " and ".join(paths))
     rows, extras = arguments.rows or "inputs", ("phases", "thermal", "displacements")
-    options = _values(arguments, *extras) | detectors
+    options = _values(arguments, *extras, "indistinguishability") | detectors
     files = (getattr(arguments, role) for role in (*extras, "groups", "dark_counts"))
     with _naming(arguments.squeezing, *paths, *files):
         paired = bool(arguments.paired)
@@ -256,6 +288,7 @@ def _at_random(arguments: argparse.Namespace, detectors: dict[str, Any]) -> Gaus
         transmission=arguments.efficiency,
         bins=arguments.bins,
         seed=arguments.instance_seed,
+        indistinguishability=arguments.indistinguishability,
     )
     with _naming(arguments.groups, arguments.dark_counts):
         return GaussianSource.random(arguments.random, arguments.inputs, **detectors, **options)

@@ -20,10 +20,18 @@ from cumsample.toolkit import (
     using_threads,
 )
 
+from ._cumulants.detected import some_covariances
 from ._cumulants.detectors import DetectorFactors
 from ._cumulants.few_clicks import FewClicks
-from ._cumulants.pairs import click_correlations, pairs_to_check
+from ._cumulants.pairs import pairs_to_check
+from ._cumulants.photon_numbers import (
+    count_covariance,
+    mean_parity,
+    photon_distribution,
+    photon_spectrum,
+)
 from ._source import GaussianSource
+from ._state.gaussian import GaussianState
 from ._state.structure import has_even_total, independent_parts
 
 _PROBABILITY_TOLERANCE, _IMPOSSIBLE_TOLERANCE = 0.01, 0.001
@@ -32,6 +40,8 @@ _MOST_TRIED_PARTS = 8
 # The side of the matrix that `FewClicks` inverts: always, and where shots of no click are likely.
 _QUICK_SIDE, _LARGEST_SIDE = 600, 2400
 _MOST_SHOTS_SCANNED = 1 << 15
+# What keeps a true value well within the time of preparing a model.
+_MOST_SPECTRUM_MODES, _MOST_PAIR_INPUTS, _MOST_VARIANCE = 600, 2e7, 2e4
 
 
 class _Piece(GaussianSource):
@@ -84,6 +94,41 @@ class GbsDomain(Domain):
             even = [part for part in self._parts if has_even_total(state.of_detectors(part))]
         return [Conserved("an even total count", part, 0, 2) for part in even]
 
+    def total_distribution(self) -> Floats | None:
+        state = self.source.state
+        if not state.resolving or not _has_quick_spectrum(state):
+            return None
+        variances, means, poisson_mean = photon_spectrum(state)
+        # Such a state overflows a shot's bytes long before its distribution takes long.
+        if variances.max() > _MOST_VARIANCE or state.mean_photons > _MOST_VARIANCE:
+            return None
+        return photon_distribution(variances, means, poisson_mean)
+
+    def parity(self, bits: Indices) -> float | None:
+        if not self.source.state.resolving:
+            return super().parity(bits)
+        state = self.source.state.of_detectors(bits)
+        return mean_parity(*photon_spectrum(state)) if _has_quick_spectrum(state) else None
+
+    def covariance(self) -> Floats | None:
+        source, state = self.source, self.source.state
+        if state.resolving:
+            if state.indistinguishability == 1:
+                if source.detectors.means.size > _LARGEST_SIDE:
+                    return None
+                with using_threads():
+                    return count_covariance(source.detectors)
+            if comb(source.n_bits, 2) * state.n_inputs > _MOST_PAIR_INPUTS:
+                return None
+            pairs, between = np.triu_indices(source.n_bits, 1), np.zeros((source.n_bits,) * 2)
+            between[pairs] = source.outcome_cumulants(np.column_stack(pairs))
+            between += between.T
+        else:
+            chosen, between, _ = self._covariances
+            if len(chosen) < source.n_bits:
+                return None
+        return between * state.pseudo_pnr**2 + np.diag(source.outcome_variances())
+
     def subsets(self, size: int, most: int) -> Indices | None:
         if size != 2 or comb(self.source.n_bits, 2) <= most:
             return None
@@ -103,7 +148,7 @@ class GbsDomain(Domain):
         ]
         if few.forbids:
             shots = outcomes[:_MOST_SHOTS_SCANNED]
-            fraction = few.impossible(shots, has_counts=self.source.has_counts).mean()
+            fraction = few.impossible(shots, has_counts=self.source.state.resolving).mean()
             name = "fraction of impossible shots, with an unpaired photon,"
             figures.append(
                 Figure(name, fraction, 0, np.sqrt(fraction / len(shots)), _IMPOSSIBLE_TOLERANCE, 1)
@@ -117,11 +162,19 @@ class GbsDomain(Domain):
 
     @functools.cached_property
     def _correlations(self) -> tuple[Indices, Floats]:
-        return click_correlations(self.source, self.source.detectors)
+        chosen, covariances, variances = self._covariances
+        spreads = np.sqrt(variances.clip(1e-9))
+        return chosen, covariances / spreads[chosen, None] / spreads
+
+    @functools.cached_property
+    def _covariances(self) -> tuple[Indices, Floats, Floats]:
+        return some_covariances(self.source)
 
     @functools.cached_property
     def _few_clicks(self) -> FewClicks | None:
         """None where it would take long, and where rounding would swamp Q⁻¹."""
+        if self.source.state.indistinguishability < 1:
+            return None
         detectors, photons = self.source.detectors, self.source.state.mean_photons
         factored = isinstance(detectors, DetectorFactors)
         side = len(self.source.state.inputs) if factored else detectors.means.size
@@ -129,6 +182,11 @@ class GbsDomain(Domain):
             return None
         with using_threads():
             return FewClicks(detectors)
+
+
+def _has_quick_spectrum(state: GaussianState) -> bool:
+    modes = state.n_inputs if state.indistinguishability < 1 else min(state.n_inputs, state.n_modes)
+    return modes <= _MOST_SPECTRUM_MODES
 
 
 def _probability(name: str, happened: Array, probability: float) -> Figure:

@@ -5,6 +5,7 @@ import os
 import warnings
 from typing import Any, Self
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -19,6 +20,7 @@ from ._state.arguments import (
     Groups,
     check_size,
     checked_flag,
+    checked_indistinguishability,
     real_number,
 )
 from ._state.covariance import (
@@ -41,15 +43,55 @@ from ._state.graphs import MAX_PHOTONS, as_graph, graph_state
 
 
 class GaussianSource(DetectedState):
-    """Detectors on a Gaussian state. Bit i is 1 when detector i clicks.
+    """A Gaussian state and the detectors that measure it: Gaussian boson sampling.
 
-    `cov` is the 2M × 2M covariance of the quadratures, ħ/2 times the identity for vacuum, and
-    `means` their 2M means, both in the `ordering` "xxpp" or "xpxp". The `convention` "complex"
-    takes the covariance of a and a† instead, and "husimi" the matrix Q.
+        Bit i is 1 when detector i clicks. The constructor takes a covariance matrix; see also
+        `from_experiment`, `from_graph` and `random`. The source's cumulants are exact.
 
-    Every constructor describes the detectors alike. `groups` lists the modes that each watches; a
-    number n means each n modes in a row. `dark_counts` is the probability of a false click, one
-    number or one for each detector. If `resolving`, they count photons.
+        Parameters
+        ----------
+        cov : array_like, shape (2 * n_modes, 2 * n_modes)
+            The covariance of the quadratures, which is ħ/2 times the identity for vacuum.
+        means : array_like, shape (2 * n_modes,), optional
+            The means of the quadratures.
+        hbar : float, default 2
+            The value of ħ in `cov` and `means`.
+        ordering : {"xxpp", "xpxp"}
+            The order of the quadratures.
+        convention : {"quadratures", "complex", "husimi"}, optional
+            "complex" takes the covariance of a and a† instead, and "husimi" the matrix Q.
+        groups : int or list of lists of int, optional
+            The modes that each detector watches. A number n means each n modes in a row.
+        dark_counts : float or array_like, default 0
+            The probability of a false click: one number, or one for each detector.
+        resolving : bool, default False
+            Whether the detectors count photons.
+        pseudo_pnr : int, default 1
+            Fan each detector out to this many click detectors, each with its `dark_counts`. The
+            outcome is the number that click.
+
+        Attributes
+        ----------
+        state : GaussianState
+            The state as xxpp at ħ = 2, with `cov`, `means`, `n_modes` and `mean_photons`.
+
+        Raises
+        ------
+        InputError
+            If the matrix is no physical state. The message names a convention that would fit.
+        LimitError
+            If the state is too large.
+
+        Examples
+        --------
+        One mode squeezed by r = 1 clicks with the probability 1 − 1/cosh r:
+
+        >>> import attrs
+    import numpy as np
+        >>> from cumsample.adapters.gbs import GaussianSource
+        >>> source = GaussianSource(np.diag(np.exp([-2, 2])))
+        >>> source.marginal([0]).round(3)
+        array([0.648, 0.352])
     """
 
     #: Each mode's node, for a source from a graph.
@@ -68,6 +110,7 @@ class GaussianSource(DetectedState):
         convention: str | None = None,
         dark_counts: ArrayLike = 0,
         resolving: bool = False,
+        pseudo_pnr: int = 1,
     ) -> None:
         hbar = real_number(hbar, "ħ (hbar)", 1e-100, 1e100)
         one_of(ordering, "ordering", ORDERINGS)
@@ -78,7 +121,7 @@ class GaussianSource(DetectedState):
             cov, means = from_complex(cov, means, ordering, convention)
             hbar, ordering = 2.0, "xxpp"
         given, centre = checked_quadratures(cov, means, hbar, ordering)
-        detectors = Detection.checked(len(given) // 2, groups, dark_counts, resolving)
+        detectors = Detection.checked(len(given) // 2, groups, dark_counts, resolving, pseudo_pnr)
         with using_threads():
             optics, caveats = covariance_state(given, centre, hbar, ordering, convention)
         self._adopt(detectors.seeing(optics), (given, centre, hbar, ordering), caveats)
@@ -95,20 +138,54 @@ class GaussianSource(DetectedState):
         phases: ArrayLike = 0,
         thermal: ArrayLike = 0,
         displacements: ArrayLike = 0,
+        indistinguishability: float = 1,
         dark_counts: ArrayLike = 0,
         resolving: bool = False,
+        pseudo_pnr: int = 1,
     ) -> Self:
-        """Squeezers behind a lossy interferometer, whose `rows` are "inputs" or "outputs".
+        """Squeezers behind a lossy interferometer.
 
-        If `paired`, the default, inputs 2k and 2k + 1 share a two-mode squeezer, listed as −r, +r
-        or as one r. Otherwise each input has its own r, and a positive one squeezes x. A squeezer
-        acts as r·exp(i·phase) on a thermal state, and each input is then
-        displaced by its complex amplitude in `displacements`.
+                Parameters
+                ----------
+                squeezing : array_like
+                    Each squeezer's parameter r. A positive r squeezes x, and 0 is vacuum.
+                transmission : array_like or sparse matrix, shape (n_inputs, n_outputs)
+                    The complex amplitudes, with every loss included.
+                paired : bool, optional
+                    Whether inputs 2k and 2k + 1 share a two-mode squeezer, which is listed as one r
+                    or as −r, +r. That is the default. Otherwise each input has its own single-mode
+                    squeezer.
+                rows : {"inputs", "outputs"}
+                    What the rows of `transmission` stand for.
+                phases : float or array_like, default 0
+                    Each squeezer acts as r·exp(i·phase).
+                thermal : float or array_like, default 0
+                    The mean thermal photons in each mode that enters a squeezer.
+                displacements : complex or array_like, default 0
+                    The amplitude α that is added to each input after the squeezing.
+                indistinguishability : float, default 1
+                    The Hong–Ou–Mandel visibility of two inputs' photons, from 0 to 1.
+                groups, dark_counts, resolving, pseudo_pnr
+                    The detectors, as in `GaussianSource`.
+
+                Raises
+                ------
+                InputError
+                    If the matrix has gain, or its shape does not fit the squeezing.
+
+                Examples
+                --------
+                >>> import attrs
+        import numpy as np
+                >>> from cumsample.adapters.gbs import GaussianSource
+                >>> GaussianSource.from_experiment([1.0], np.sqrt(0.5) * np.eye(2), paired=True)
+                GaussianSource(n_bits=2, n_modes=2, mean_photons=1.381)
         """
+        visibility = checked_indistinguishability(indistinguishability)
         in_pairs = paired is None or checked_flag(paired, "paired")
         r, matrix = checked_experiment(squeezing, transmission, in_pairs, rows)
         extras = checked_extras(len(r), in_pairs, phases, thermal, displacements)
-        detectors = Detection.checked(matrix.shape[1], groups, dark_counts, resolving)
+        detectors = Detection.checked(matrix.shape[1], groups, dark_counts, resolving, pseudo_pnr)
         source = cls._from_squeezers(r, matrix, in_pairs, extras, detectors)
         if paired is None and np.size(squeezing) < len(r):
             warnings.warn(
@@ -118,7 +195,7 @@ class GaussianSource(DetectedState):
                 "paired=False and check `rows`.",
                 stacklevel=2,
             )
-        return source
+        return source.with_indistinguishability(visibility)
 
     @classmethod
     def from_graph(
@@ -130,6 +207,7 @@ class GaussianSource(DetectedState):
         *,
         dark_counts: ArrayLike = 0,
         resolving: bool = False,
+        pseudo_pnr: int = 1,
     ) -> Self:
         """Encode a graph, so that dense subgraphs are the likely shots.
 
@@ -177,7 +255,7 @@ class GaussianSource(DetectedState):
         graph = load_graph(graph) if isinstance(graph, str | os.PathLike) else as_graph(graph)
         for warning in graph.warnings:
             warnings.warn(warning, stacklevel=2)
-        detectors = Detection.checked(len(graph.nodes), groups, dark_counts, resolving)
+        detectors = Detection.checked(len(graph.nodes), groups, dark_counts, resolving, pseudo_pnr)
         with using_threads():
             optics = graph_state(graph, photons, efficiency)
         source = cls._made(
@@ -198,46 +276,107 @@ class GaussianSource(DetectedState):
         bins: int = 1,
         groups: Groups = None,
         seed: int = 0,
+        indistinguishability: float = 1,
         dark_counts: ArrayLike = 0,
         resolving: bool = False,
+        pseudo_pnr: int = 1,
     ) -> Self:
-        """Equal squeezers behind a Haar-random interferometer that passes `transmission` of them.
+        """Equal single-mode squeezers behind a Haar-random interferometer with uniform loss.
 
-        A third of the inputs are occupied unless `n_inputs` says otherwise; a two-mode squeezer
-        counts as two. Give their `squeezing` r (default 1), or the mean `photons` that reach an
-        output. Each output is split evenly into `bins` modes in a row.
+        Parameters
+        ----------
+        n_outputs : int
+            The interferometer's size.
+        n_inputs : int, optional
+            The squeezed inputs; by default a third. A two-mode squeezer counts as two.
+        squeezing : float, default 1
+            Each input's r.
+        photons : float, optional
+            The mean photons that reach an output, in place of `squeezing`.
+        transmission : float, default 0.5
+            The fraction of the photons that are not lost.
+        bins : int, default 1
+            Each output is split evenly into this many modes in a row.
+        seed : int, default 0
+            It picks the interferometer.
+        indistinguishability : float, default 1
+            The Hong–Ou–Mandel visibility of two inputs' photons, from 0 to 1.
+        groups, dark_counts, resolving, pseudo_pnr
+            The detectors, as in `GaussianSource`.
+
+        Examples
+        --------
+        >>> from cumsample.adapters.gbs import GaussianSource
+        >>> GaussianSource.random(12, photons=0.5, pseudo_pnr=4)
+        GaussianSource(n_bits=12, n_modes=12, mean_photons=6, pseudo_pnr=4)
         """
+        visibility = checked_indistinguishability(indistinguishability)
         n_outputs = whole_number(n_outputs, "The number of outputs", least=1)
         bins = whole_number(bins, "The number of bins", least=1)
-        occupied = -(-n_outputs // 3) if n_inputs is None else n_inputs
-        occupied = whole_number(occupied, "The number of squeezed inputs", 1, n_outputs)
-        check_size(n_outputs * bins, occupied)
+        squeezed = -(-n_outputs // 3) if n_inputs is None else n_inputs
+        squeezed = whole_number(squeezed, "The number of squeezed inputs", 1, n_outputs)
+        check_size(n_outputs * bins, squeezed)
         transmission = real_number(transmission, "The transmission", 0, 1)
         if photons is not None:
             if squeezing is not None or not transmission:
                 raise InputError("Give `photons` without `squeezing`, and a transmission above 0.")
             photons = real_number(photons, "The mean number of photons", 0, MAX_ENTRY)
-            squeezing = math.asinh(math.sqrt(photons * n_outputs / (transmission * occupied)))
+            squeezing = math.asinh(math.sqrt(photons * n_outputs / (transmission * squeezed)))
         r = real_number(1 if squeezing is None else squeezing, "The squeezing", 0, MAX_SQUEEZING)
         seed = whole_number(seed, "The instance's seed")
-        detectors = Detection.checked(n_outputs * bins, groups, dark_counts, resolving)
+        detectors = Detection.checked(n_outputs * bins, groups, dark_counts, resolving, pseudo_pnr)
         with using_threads():
-            optics = random_state(n_outputs, occupied, r, transmission, bins, seed)
-        origin = (n_outputs, occupied, round(r, 9), transmission, bins, seed)
-        return cls._made(detectors.seeing(optics), origin)
+            optics = random_state(n_outputs, squeezed, r, transmission, bins, seed)
+        origin = (n_outputs, squeezed, round(r, 9), transmission, bins, seed)
+        return cls._made(detectors.seeing(optics), origin).with_indistinguishability(visibility)
 
     @classmethod
     def from_state(cls, state: GaussianState) -> Self:
-        """A state derived from another source's `state`. Nothing is checked."""
+        """A source from another source's `state`, or from a part of it. Nothing is checked.
+
+        Parameters
+        ----------
+        state : GaussianState
+            Such as ``source.state.of_detectors([0, 3])``.
+        """
         return cls._made(state, ("state", state.inputs, state.means, state.amplitudes))
+
+    def with_indistinguishability(self, visibility: float) -> Self:
+        """The same experiment with more or less distinguishable photons.
+
+        Parameters
+        ----------
+        visibility : float
+            The Hong–Ou–Mandel visibility. At 0, no two inputs interfere.
+
+        Raises
+        ------
+        InputError
+            If the source was not made by `from_experiment` or `random`, so has no inputs.
+        """
+        if (
+            visibility := checked_indistinguishability(visibility)
+        ) == self.state.indistinguishability:
+            return self
+        if self.state.displacements is None:
+            raise InputError(
+                "Photons are distinguishable by their input, and a covariance or a graph does not "
+                "name its inputs. Give the squeezing and the transmission (from_experiment)."
+            )
+        source = type(self).__new__(type(self))
+        source.state = attrs.evolve(self.state, indistinguishability=visibility)
+        source.n_bits, source._caveats = self.n_bits, self._caveats
+        source._fingerprint, source._square = self._fingerprint, self._square
+        return source
 
     def transposed(self) -> Self | None:
         """The other reading of an experiment's square matrix; None for any other source."""
         if self._square is None:
             return None
-        r, matrix, paired, extras = self._square
-        detectors = Detection(self.state.groups, self.state.dark_counts, self.state.resolving)
-        return self._from_squeezers(r, matrix.T, paired, extras, detectors)
+        state, (r, matrix, paired, extras) = self.state, self._square
+        detectors = Detection(state.groups, state.dark_counts, state.resolving, state.pseudo_pnr)
+        source = self._from_squeezers(r, matrix.T, paired, extras, detectors)
+        return source.with_indistinguishability(state.indistinguishability)
 
     @classmethod
     def _from_squeezers(
@@ -270,12 +409,17 @@ class GaussianSource(DetectedState):
         self.state, self.n_bits, self._caveats = state, len(state.groups), caveats
         dark_counts = ("dark_counts", state.dark_counts) if state.dark_counts.any() else ()
         resolving = ("resolving",) if state.resolving else ()
-        self._fingerprint = digest(*origin, state.groups, *dark_counts, *resolving)
+        bins = ("pseudo_pnr", state.pseudo_pnr) if state.pseudo_pnr > 1 else ()
+        self._fingerprint = digest(*origin, state.groups, *dark_counts, *resolving, *bins)
 
     def __repr__(self) -> str:
+        state = self.state
+        defaults = {"indistinguishability": 1, "resolving": False, "pseudo_pnr": 1}
+        given = [name for name, default in defaults.items() if getattr(state, name) != default]
+        options = "".join(f", {name}={getattr(state, name)}" for name in given)
         return (
-            f"GaussianSource(n_bits={self.n_bits}, n_modes={self.state.n_modes}, "
-            f"mean_photons={self.state.mean_photons:.4g}{', resolving=True' * self.has_counts})"
+            f"GaussianSource(n_bits={self.n_bits}, n_modes={state.n_modes}, "
+            f"mean_photons={state.mean_photons:.4g}{options})"
         )
 
     @property
@@ -283,4 +427,6 @@ class GaussianSource(DetectedState):
         return self._caveats
 
     def fingerprint(self) -> str:
-        return self._fingerprint
+        if (visibility := self.state.indistinguishability) == 1:
+            return self._fingerprint
+        return digest(self._fingerprint, visibility, self.state.paired)

@@ -78,11 +78,18 @@ Detectors = DetectorBlocks | DetectorFactors
 
 def detectors_of(state: GaussianState) -> Detectors:
     """The blocks, or their factors where there are many modes and those are smaller."""
+    state.require_indistinguishable()
     with using_threads():
         state = _gathered(state)
         if state.n_modes <= max(_FEW_MODES, state.n_inputs):
             return _blocks(state)
         return _factors(state)
+
+
+def factors_of(state: GaussianState) -> DetectorFactors:
+    """The factors, whatever their size."""
+    with using_threads():
+        return _factors(_gathered(state))
 
 
 def quickest_for(detectors: Detectors, subsets: Indices) -> tuple[Detectors, Indices]:
@@ -111,7 +118,7 @@ def _gathered(state: GaussianState) -> GaussianState:
     """A factored state with each group reduced to its occupied modes."""
     if state.amplitudes is None or max(map(len, state.groups)) == 1:
         return state
-    centres = state.means[: state.n_modes] + 1j * state.means[state.n_modes :]
+    centres = state.centres
     kept = []
     for group in map(list, state.groups):
         stacked = np.column_stack([state.amplitudes[group], centres[group]])

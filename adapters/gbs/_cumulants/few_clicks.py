@@ -9,7 +9,7 @@ import scipy.sparse
 
 from cumsample.toolkit import Array, Bits, Floats, Indices
 
-from .._state.structure import halves
+from .._state.structure import components, halves
 from .detectors import DetectorBlocks, Detectors
 
 _NEVER = 1e-10
@@ -54,13 +54,24 @@ class FewClicks:
 
     def impossible(self, outcomes: Bits, *, has_counts: bool) -> Array:
         """For each shot, whether it holds a photon that has no possible partner."""
-        shots = outcomes.astype(np.float32)
+        shots = (outcomes if has_counts else outcomes > 0).astype(np.float32)
         sparse = self._partners.sum() < _SPARSE * self._partners.size
         partners = scipy.sparse.csr_array(self._partners) if sparse else self._partners
         broken = (shots[:, self._paired] > shots @ partners.T).any(axis=1)
         for signals, idlers in self._sides() if has_counts else ():
             broken |= shots[:, signals].sum(axis=1) != shots[:, idlers].sum(axis=1)
+        for signals, heralds in self._heralded() if has_counts else ():
+            broken |= shots[:, signals].sum(axis=1) > shots[:, heralds].sum(axis=1)
         return np.asarray(broken)
+
+    def _heralded(self) -> list[tuple[Indices, Indices]]:
+        """Sets of detectors whose photons each have a partner in one other set, with that set."""
+        unmixed = np.flatnonzero(~self._partners[:, self._paired].any(axis=1))
+        if not len(unmixed):
+            return []
+        labels = components(self._partners[unmixed] > 0)
+        sets = [unmixed[labels == label] for label in np.flatnonzero(np.bincount(labels) > 1)]
+        return [(self._paired[one], np.flatnonzero(self._partners[one].any(0))) for one in sets]
 
     def _sides(self) -> list[tuple[Indices, Indices]]:
         """The two halves of each part whose pairs all have one photon in either."""

@@ -10,16 +10,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cumsample import CumulantSource
 from cumsample.toolkit import Array, Floats, Indices, ordered_map, progress_bar, using_threads
 
-from .detectors import DetectorFactors, Detectors
+from .detectors import DetectorFactors
 
 _TILE = 256
 # Past this many detectors, the variance takes the pairs of `_SAMPLED` of them and no more.
 MAX_SUMMED, _SAMPLED = 8192, 2048
-# How many pairs the check looks through, listed one by one or as matrix products.
-_LISTED, _MULTIPLIED = 200_000, 2_000_000
 
 
 class Pairs:
@@ -30,11 +27,11 @@ class Pairs:
         roots = np.linalg.cholesky(factors.on(np.arange(self.count)[:, None]))
         self._whiten = np.linalg.inv(roots)
         self._z = np.einsum("dab,db->ad", self._whiten, factors.means)
-        self.dark = np.exp(-(self._z**2).sum(axis=0) / 2 - factors.dark_rates) / np.linalg.det(
+        self.empty = np.exp(-(self._z**2).sum(axis=0) / 2 - factors.dark_rates) / np.linalg.det(
             roots
         )
         # Single precision halves the work, but cannot tell K from 1 at a high photon number.
-        self._rough: type = np.float32 if self.dark.min() > 0.02 else np.float64
+        self._rough: type = np.float32 if self.empty.min() > 0.02 else np.float64
 
     def covariances(self, chosen: Indices) -> Floats:
         """Of these detectors' clicks with those of every detector, to about six digits."""
@@ -45,7 +42,7 @@ class Pairs:
 
     def fill_table(self, arrays: Sequence[Array]) -> None:
         """Write the spin cumulants of orders 1 and 2, in table order."""
-        arrays[0][:] = 2 * self.dark - 1
+        arrays[0][:] = 2 * self.empty - 1
         if len(arrays) == 1:
             return
 
@@ -62,11 +59,7 @@ class Pairs:
     def total_moments(self) -> tuple[float, float]:
         """The mean and the variance of the number of clicks."""
         every = self.count <= MAX_SUMMED
-        chosen = np.arange(self.count)
-        if not every:
-            # One detector from each run of like click rates, which stands for the whole run.
-            places = np.arange(_SAMPLED) + np.random.default_rng(0).random(_SAMPLED)
-            chosen = np.sort(np.argsort(self.dark)[(places * self.count / _SAMPLED).astype(int)])
+        chosen = representatives(self.empty, self.count if every else _SAMPLED)
 
         def total(tile: Indices) -> float:
             strip = self._strip(tile, tile[-1] + 1 if every else self.count, self._rough)
@@ -76,7 +69,7 @@ class Pairs:
 
         with using_threads():
             shared = sum(ordered_map(total, _tiles(chosen))) * self.count / len(chosen)
-        return float((1 - self.dark).sum()), float(self.dark @ (1 - self.dark) + shared)
+        return float((1 - self.empty).sum()), float(self.empty @ (1 - self.empty) + shared)
 
     def _strip(self, tile: Indices, stop: int, dtype: type) -> Floats:
         """The covariance of the clicks of `tile` with those of the detectors below `stop`."""
@@ -98,8 +91,8 @@ class Pairs:
             x, p = np.moveaxis(product.reshape(2, len(tile), -1, 2), 3, 0)
             (xx, _), (px, pp) = self._whiten[others].transpose(1, 2, 0).astype(dtype)
             connected = self._connected(x * xx, x * px + p * pp, tile, others)
-            strip[:, others] = np.expm1(connected) * self.dark[others].astype(dtype)
-        strip *= self.dark[tile, None]
+            strip[:, others] = np.expm1(connected) * self.empty[others].astype(dtype)
+        strip *= self.empty[tile, None]
         return strip
 
     def _connected(self, x: Floats, p: Floats, tile: Indices, others: slice) -> Floats:
@@ -120,24 +113,12 @@ def _tiles(detectors: Indices) -> list[Indices]:
     return [detectors[start : start + _TILE] for start in range(0, len(detectors), _TILE)]
 
 
-def click_correlations(source: CumulantSource, detectors: Detectors) -> tuple[Indices, Floats]:
-    """Some detectors, all where that is quick, and their clicks' correlation with every other."""
-    count = source.n_bits
-    multiplied = isinstance(detectors, DetectorFactors) and detectors.width == 2
-    most = _MULTIPLIED if multiplied else _LISTED * 4 // detectors.width**2
-    chosen = np.sort(np.random.default_rng(0).permutation(count)[: max(1, most // count)])
-    itself = chosen[:, None] == np.arange(count)
-    if isinstance(detectors, DetectorFactors) and multiplied:
-        with using_threads():
-            pairs = Pairs(detectors)
-            covariances, dark = pairs.covariances(chosen) * ~itself, pairs.dark
-    else:
-        rows, others = np.nonzero(~itself)
-        covariances = np.zeros(itself.shape)
-        covariances[rows, others] = source.cumulants(np.column_stack([chosen[rows], others])) / 4
-        dark = (1 + source.cumulants(np.arange(count)[:, None])) / 2
-    spreads = np.sqrt((dark * (1 - dark)).clip(1e-9))
-    return chosen, covariances / spreads[chosen, None] / spreads
+def representatives(rates: Floats, count: int) -> Indices:
+    """One detector from each of `count` runs of like click rates, to stand for its whole run."""
+    if count >= len(rates):
+        return np.arange(len(rates))
+    places = np.arange(count) + np.random.default_rng(0).random(count)
+    return np.sort(np.argsort(rates)[(places * len(rates) / count).astype(int)])
 
 
 def pairs_to_check(chosen: Indices, correlations: Floats, most: int) -> Indices:

@@ -9,9 +9,12 @@ import numpy as np
 
 from cumsample.toolkit import Floats, Indices, members, ordered_map, using_threads
 
+from .._state.gaussian import GaussianState, real_form
 from .detectors import DetectorBlocks, Detectors, quickest_for
 
 MAX_COUNT_ORDER = 8
+# Totals less likely than this are left out of the far tail.
+_NEGLIGIBLE = 1e-12
 
 
 def count_cumulants(detectors: Detectors, subsets: Indices) -> Floats:
@@ -47,6 +50,62 @@ def total_count_moments(detectors: Detectors) -> tuple[float, float]:
         rows, weights = detectors.rows.reshape(len(y), -1), detectors.weights
         bunching = weights @ (rows.T @ rows) ** 2 @ weights / 2 + weights @ (y @ rows) ** 2
     return float(mean), float(mean + bunching)
+
+
+def count_covariance(detectors: Detectors) -> Floats:
+    """The covariance matrix of the counts."""
+    each, y = np.arange(len(detectors.means)), detectors.means
+    husimi = (detectors if isinstance(detectors, DetectorBlocks) else detectors.formed(each)).husimi
+    covariance: Floats = np.einsum("iajb,iajb->ij", husimi, husimi) / 2
+    if y.any():
+        covariance += np.einsum("ia,iajb,jb->ij", y, husimi, y, optimize=True)
+    covariance[each, each] = count_variances(detectors)
+    return covariance
+
+
+def photon_spectrum(state: GaussianState) -> tuple[Floats, Floats, float]:
+    """Independent quadratures and a Poisson mean that add up to the detectors' total count.
+
+    Gives the quadratures' variances and means at ħ = 2, and then the Poisson mean.
+    """
+    if state.indistinguishability < 1:
+        state = state.separated()[0]
+    if sum(map(len, state.groups)) < state.n_modes:
+        state = state.of_detectors(np.arange(len(state.groups)))
+    with using_threads():
+        basis, cov = state.reduced
+        variances, axes = np.linalg.eigh(cov)
+        means = (state.means if basis is None else state.means @ real_form(basis)) @ axes
+    coherent = max(state.means @ state.means - means @ means, 0) / 4
+    return variances, means, float(coherent + state.dark_rates.sum())
+
+
+def photon_distribution(variances: Floats, means: Floats, poisson_mean: float) -> Floats:
+    """The probability of 0, 1, 2, … photons in a `photon_spectrum`, by one Fourier transform."""
+    excess, squares = (variances - 1) / 2, means**2 / 2
+    mean = (excess.sum() + squares.sum()) / 2 + poisson_mean
+    spread = np.sqrt(max(mean + excess @ excess / 2 + squares @ excess, 0))
+    size = 1 << int(np.ceil(np.log2(mean + 12 * spread + 30 * max(excess.max(), 0) + 32)))
+    lost = 1 - np.exp(-2j * np.pi * np.arange(size // 2 + 1) / size)
+    logs = -poisson_mean * lost
+    for one, square in zip(excess, squares, strict=True):
+        # Each root is taken by itself, or the product would cross the branch cut.
+        factor = 1 + one * lost
+        logs -= (np.log(factor) + square * lost / factor) / 2
+    probabilities = np.fft.irfft(np.exp(logs), size).clip(0)
+    return np.asarray(probabilities[: np.flatnonzero(probabilities > _NEGLIGIBLE)[-1] + 1])
+
+
+def total_count_distribution(state: GaussianState) -> Floats:
+    """The probability that detectors that count would find 0, 1, 2, … photons in all."""
+    return photon_distribution(*photon_spectrum(state))
+
+
+def mean_parity(variances: Floats, means: Floats, poisson_mean: float) -> float:
+    """The mean of (−1) to the number of photons in a `photon_spectrum`."""
+    variances = variances.clip(1e-300)
+    logarithm = -(np.log(variances) + means**2 / variances).sum() / 2 - 2 * poisson_mean
+    return float(np.exp(min(logarithm, 0)))
 
 
 def _cumulants(detectors: Detectors, subsets: Indices) -> Floats:

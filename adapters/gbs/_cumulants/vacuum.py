@@ -42,15 +42,20 @@ def pattern_probabilities(detectors: Detectors, bits: Indices) -> Floats:
     stack = _settled(_stack(detectors, np.concatenate([high, low])[None]), detectors, high[None])
 
     def evaluate(mask: int) -> Floats:
-        # Reversed, a mask has a 0 for "dark" and a 1 for "either".
+        # Reversed, a mask has a 0 for "empty" and a 1 for "either".
         return _vacuum_probabilities(stack[..., mask, None].copy(), detectors, low[None])[::-1, 0]
 
     probabilities = np.empty((1 << len(high), 1 << len(low)))
     masks = range(len(probabilities))[::-1]
     for row, part in enumerate(ordered_map(evaluate, masks, None if len(high) else 1)):
         probabilities[row] = part
-    _inclusion_exclusion(probabilities.reshape(-1))
-    return probabilities.reshape(-1)
+    return as_click_patterns(probabilities.reshape(-1))
+
+
+def as_click_patterns(probabilities: Floats) -> Floats:
+    """Each pattern's probability, in place, from that of vacuum wherever the pattern has a 0."""
+    _inclusion_exclusion(probabilities)
+    return probabilities
 
 
 def _stack(detectors: Detectors, subsets: Indices) -> Floats:
@@ -124,7 +129,7 @@ def _settle(stack: Floats, doubled: Floats) -> None:
 
 @compiled_bare
 def _inclusion_exclusion(probabilities: Floats) -> None:
-    """Inclusion and exclusion, in place: P(click) = P(either) − P(dark), digit by digit."""
+    """Inclusion and exclusion, in place: P(click) = P(either) − P(empty), digit by digit."""
     half = 1
     while half < len(probabilities):
         for start in range(0, len(probabilities), 2 * half):

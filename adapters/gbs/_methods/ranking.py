@@ -6,7 +6,7 @@ from cumsample.toolkit import EVERY_ORDER, METHODS, Floats, Offer, Window
 
 from .._source import GaussianSource
 from .field_mixture.method import FieldMixture
-from .photon_chain.method import PhotonChain
+from .photon_chain.method import PhotonChain, counted
 from .photon_chain.orders import NEARLY_EXACT, truncated_fraction
 
 # Windows that hold this fraction of the squared correlations leave little out.
@@ -26,7 +26,9 @@ def ranked(source: GaussianSource, offers: list[Offer], correlations: Floats) ->
     whole = [offer for offer in offers if offer.carried == EVERY_ORDER]
     chains = of(PhotonChain, whole)
     exact = [
-        offer for offer in chains[:1] if truncated_fraction(source, offer.order) < NEARLY_EXACT
+        offer
+        for offer in chains[:1]
+        if truncated_fraction(counted(source), offer.order) < NEARLY_EXACT
     ]
     # Where nearly all the photons are classical, the field's order 2 is as close and far quicker.
     classical = [offer for offer in of(FieldMixture, whole) if offer.order == 2]

@@ -14,6 +14,7 @@ import numpy as np
 from cumsample.toolkit import Array, Floats
 
 from .._state.gaussian import GaussianState, real_form
+from .._state.structure import components
 
 _NEGLIGIBLE = 1e-7
 _MAX_STEPS = 300
@@ -115,6 +116,27 @@ def _best_noise(cov: Floats) -> Floats:
         return np.zeros((len(cov), 0))
     x = _nearest_to_vacuum(low, width)
     return modes @ _root(high - _geometric_mean(x, _dual(x)))
+
+
+def purified(cov: Floats) -> Floats:
+    """A pure state whose first modes have this covariance, with the fewest photons in the rest.
+
+    V = P W P, where P is symplectic and W thermal. Each thermal mode gets a partner.
+    """
+    n, root = len(cov) // 2, _apply(np.sqrt, _geometric_mean(cov, _dual(cov)))
+    thermal = np.linalg.solve(root, np.linalg.solve(root, cov).T)
+    hermitian = thermal[:n, :n] + 1j * thermal[n:, :n]
+    # Block by block, so that equal eigenvalues do not mix signals with idlers.
+    labels = components((np.abs(hermitian) > 1e-9) | np.eye(n, dtype=bool))
+    values, modes = np.ones(n), np.zeros((n, n), np.complex128)
+    for label in np.unique(labels):
+        own = np.flatnonzero(labels == label)
+        values[own], modes[np.ix_(own, own)] = np.linalg.eigh(hermitian[np.ix_(own, own)])
+    modes, values = modes[:, values > 1 + 1e-9], np.tile(values[values > 1 + 1e-9], 2)
+    cross = root @ real_form(modes) * np.sqrt(values**2 - 1) * np.repeat([1, -1], len(values) // 2)
+    whole = np.block([[cov, cross], [cross.T, np.diag(values)]])
+    xxpp = np.argsort(np.repeat([0, 1, 0, 1], [n, n, *[len(values) // 2] * 2]), kind="stable")
+    return whole[np.ix_(xxpp, xxpp)]
 
 
 def split_inputs(state: GaussianState) -> tuple[Array, Floats, Floats]:

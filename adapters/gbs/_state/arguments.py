@@ -15,6 +15,8 @@ from cumsample.toolkit import Array, Floats, number_array, require_memory, whole
 from .gaussian import GaussianState, OpticalState
 
 MAX_MODES, MAX_INPUTS = 32_768, 4096
+# An outcome is a byte, and 255 stands for an overflow.
+MAX_BINS = 254
 # Beyond this, in units of the vacuum's, float64 loses the vacuum beside an entry.
 MAX_ENTRY = 1e13
 # Checking a rounded covariance holds this many real matrices of its size at once.
@@ -183,17 +185,35 @@ class Detection:
     groups: tuple[tuple[int, ...], ...]
     dark_counts: Floats
     resolving: bool
+    pseudo_pnr: int = 1
 
     @classmethod
-    def checked(cls, n_modes: int, groups: Groups, dark_counts: ArrayLike, resolving: bool) -> Self:
+    def checked(
+        cls,
+        n_modes: int,
+        groups: Groups,
+        dark_counts: ArrayLike,
+        resolving: bool,
+        pseudo_pnr: int | None = 1,
+    ) -> Self:
         """From a constructor's arguments."""
         watched = checked_groups(groups, n_modes)
         probabilities = checked_dark_counts(dark_counts, len(watched))
-        return cls(watched, probabilities, checked_flag(resolving, "resolving"))
+        name = "The number of click detectors at an output (pseudo_pnr)"
+        bins = whole_number(1 if pseudo_pnr is None else pseudo_pnr, name, 1, MAX_BINS)
+        if checked_flag(resolving, "resolving") and bins > 1:
+            raise InputError(
+                "Detectors either count photons (resolving) or count the bins that click "
+                "(pseudo_pnr). Give only one of the two."
+            )
+        return cls(watched, probabilities, bool(resolving), bins)
 
     def seeing(self, optics: OpticalState) -> GaussianState:
         """The state of these detectors on `optics`."""
-        inputs, means, amplitudes = optics
-        return GaussianState(
-            inputs, means, self.groups, amplitudes, self.dark_counts, self.resolving
-        )
+        return GaussianState(**optics._asdict(), **attrs.asdict(self, recurse=False))
+
+
+def checked_indistinguishability(value: object) -> float:
+    """The Hong–Ou–Mandel visibility."""
+    name = "The indistinguishability, a Hong–Ou–Mandel visibility and not a percentage,"
+    return real_number(value, name, 0, 1)

@@ -26,7 +26,8 @@ def random_state(
     # Without these phases the distribution would depend on the QR routine's convention.
     q *= np.sign(triangle.diagonal()) * np.sqrt(transmission / bins)
     variances = np.exp([-2 * r, 2 * r]).repeat(n_inputs)
-    return OpticalState(variances, np.zeros(2 * n_outputs * bins), q.repeat(bins, axis=0))
+    means, displacements = np.zeros(2 * n_outputs * bins), np.zeros(n_inputs, np.complex128)
+    return OpticalState(variances, means, q.repeat(bins, axis=0), displacements)
 
 
 def checked_experiment(
@@ -82,18 +83,22 @@ def experiment_state(
 ) -> OpticalState:
     """The squeezers' state behind `matrix`, inputs × outputs, which is checked for gain."""
     amplitudes = without_gain(np.array(matrix.T, order="C"))
-    centres = 2 * amplitudes @ extras.get("displacements", np.zeros(len(r)))
+    displacements = extras.get("displacements", np.zeros(len(r), np.complex128))
+    centres = 2 * amplitudes @ displacements
     if "phases" in extras:
         amplitudes *= np.exp(0.5j * extras["phases"])
+        displacements = displacements * np.exp(-0.5j * extras["phases"])
     if paired:
         first, second = amplitudes[:, 0::2], amplitudes[:, 1::2]
         first += second
         second *= 2
         second -= first
         amplitudes /= np.sqrt(2)
+        displacements = (displacements.reshape(-1, 2) @ [[1, -1], [1, 1]]).ravel() / np.sqrt(2)
     variances = np.exp([-2 * r, 2 * r]) * (1 + 2 * extras.get("thermal", 0))
     bounded(variances, "The covariance of the inputs", MAX_ENTRY)
-    return OpticalState(variances.ravel(), np.concatenate([centres.real, centres.imag]), amplitudes)
+    means = np.concatenate([centres.real, centres.imag])
+    return OpticalState(variances.ravel(), means, amplitudes, displacements, paired)
 
 
 def squeezing_caveats(r: Floats, paired: bool) -> tuple[str, ...]:

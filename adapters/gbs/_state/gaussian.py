@@ -1,12 +1,13 @@
 """A Gaussian state and its detectors in the adapter's own convention, xxpp at ħ = 2."""
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
+from cumsample import InputError
 from cumsample.toolkit import Array, Floats, Indices
 
 
@@ -21,6 +22,8 @@ class OpticalState(NamedTuple):
     inputs: Floats
     means: Floats
     amplitudes: Array | None = None
+    displacements: Array | None = None
+    paired: bool = False
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -33,7 +36,14 @@ class GaussianState:
     2M × 2M matrix. The 2M `means` need not lie in the span of v.
 
     `groups` lists each detector's modes, and `dark_counts` its probability of a false click. If
-    `resolving`, the detectors count photons.
+    `resolving`, the detectors count photons. With a `pseudo_pnr` above 1, each is that many click
+    detectors behind an even splitter, and each of those has the detector's `dark_counts`.
+
+    A state made from squeezers has `displacements`, the complex amplitude of each input. If
+    `paired`, inputs 2k and 2k + 1 meet on a balanced beam splitter, which `amplitudes` includes.
+    Its two outputs are ports of the interferometer; otherwise each input is a port. With an
+    `indistinguishability` below 1, only its square root of each port's photons interfere, and V
+    describes no more than their mean numbers.
     """
 
     inputs: Floats
@@ -42,6 +52,10 @@ class GaussianState:
     amplitudes: Array | None = None
     dark_counts: Floats = attrs.field()
     resolving: bool = False
+    pseudo_pnr: int = 1
+    displacements: Array | None = None
+    paired: bool = False
+    indistinguishability: float = 1.0
 
     @dark_counts.default
     def _no_dark_counts(self) -> Floats:
@@ -59,8 +73,18 @@ class GaussianState:
 
     @property
     def dark_rates(self) -> Floats:
-        """The mean of the Poisson count that each detector adds, −log(1 − p)."""
-        return -np.log1p(-self.dark_counts)
+        """The mean of the Poisson count that each detector adds, −log(1 − p) a bin."""
+        return -self.pseudo_pnr * np.log1p(-self.dark_counts)
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether a detector's outcome may be above 1."""
+        return self.resolving or self.pseudo_pnr > 1
+
+    @property
+    def centres(self) -> Array:
+        """The means as x + ip, one for each mode."""
+        return np.asarray(self.means[: self.n_modes] + 1j * self.means[self.n_modes :])
 
     @property
     def mean_photons(self) -> float:
@@ -95,6 +119,7 @@ class GaussianState:
         C is the physical covariance of the modes that hold the photons, after every loss. Where
         the inputs are no fewer than the modes, B is None and C is V.
         """
+        self.require_indistinguishable()
         if self.amplitudes is None or self.n_inputs >= self.n_modes:
             return None, self.cov
         basis, triangle = np.linalg.qr(self.amplitudes)
@@ -114,6 +139,7 @@ class GaussianState:
 
     def excess(self, quadratures: Indices) -> Floats:
         """V − I on these quadratures alone."""
+        self.require_indistinguishable()
         if self.amplitudes is None and self.inputs.ndim == 2:
             return self.inputs[np.ix_(quadratures, quadratures)] - np.eye(len(quadratures))
         v = self.rows(quadratures)
@@ -127,18 +153,116 @@ class GaussianState:
         own = np.concatenate([modes, modes + self.n_modes])
         edges = np.cumsum([0, *map(len, watched)]).tolist()
         groups = tuple(tuple(range(*edges[d : d + 2])) for d in range(len(watched)))
+        displacements = self.displacements
         if self.amplitudes is None:
             inputs, amplitudes = self.inputs[np.ix_(*[own] * self.inputs.ndim)], None
         else:
             amplitudes = self.amplitudes[modes]
             occupied = np.asarray(amplitudes.any(axis=0))
             occupied[0] |= not occupied.any()
+            if self.paired:
+                occupied = (occupied[0::2] | occupied[1::2]).repeat(2)
+            displacements = None if displacements is None else displacements[occupied]
             inputs = self.inputs[np.ix_(*[np.tile(occupied, 2)] * self.inputs.ndim)]
             amplitudes = amplitudes if occupied.all() else amplitudes[:, occupied]
-        dark_counts = self.dark_counts[np.asarray(detectors)]
-        return GaussianState(
-            inputs, self.means[own], groups, amplitudes, dark_counts, self.resolving
+        return attrs.evolve(
+            self,
+            inputs=inputs,
+            means=self.means[own],
+            groups=groups,
+            amplitudes=amplitudes,
+            dark_counts=self.dark_counts[np.asarray(detectors)],
+            displacements=displacements,
         )
+
+    def with_modes(
+        self, amplitudes: Array, centres: Array, groups: Iterable[Iterable[int]], **changes: Any
+    ) -> "GaussianState":
+        """The same inputs, all interfering, on other modes. There are no dark counts by default."""
+        watched = tuple(map(tuple, groups))
+        means = np.concatenate([centres.real, centres.imag])
+        changes = {"dark_counts": np.zeros(len(watched)), "indistinguishability": 1.0} | changes
+        return attrs.evolve(self, amplitudes=amplitudes, means=means, groups=watched, **changes)
+
+    def attenuated(self, efficiency: float) -> "GaussianState":
+        """The state after a loss that is the same for every mode."""
+        means = self.means * np.sqrt(efficiency)
+        if self.amplitudes is not None:
+            return attrs.evolve(self, means=means, amplitudes=self.amplitudes * np.sqrt(efficiency))
+        vacuum = 1 if self.inputs.ndim == 1 else np.eye(len(self.inputs))
+        return attrs.evolve(self, means=means, inputs=vacuum + efficiency * (self.inputs - vacuum))
+
+    def fanned_out(self) -> "GaussianState":
+        """The state with each detector's `pseudo_pnr` bins in a row, as click detectors."""
+        n = self.pseudo_pnr
+        amplitudes = np.eye(self.n_modes) + 0j if self.amplitudes is None else self.amplitudes
+        return self.with_modes(
+            amplitudes.repeat(n, axis=0) / np.sqrt(n),
+            self.centres.repeat(n) / np.sqrt(n),
+            ([n * mode + place for mode in group] for group in self.groups for place in range(n)),
+            dark_counts=self.dark_counts.repeat(n),
+            pseudo_pnr=1,
+            indistinguishability=self.indistinguishability,
+        )
+
+    def require_indistinguishable(self) -> None:
+        """Refuse what has no meaning for partially distinguishable photons."""
+        if self.indistinguishability < 1:
+            raise InputError(
+                "Partially distinguishable photons have no covariance on the output modes alone. "
+                "Sample with field-mixture or photon-chain, and take statistics from the source."
+            )
+
+    def port_map(self) -> Any:
+        """The sparse real matrix that takes the inputs' amplitudes to the ports'."""
+        from scipy import sparse
+
+        block = np.array([[1, -1], [1, 1]]) / np.sqrt(2) if self.paired else np.ones((1, 1))
+        return sparse.kron(sparse.eye_array(self.n_inputs // len(block)), block, format="csr")
+
+    def ports(self) -> tuple[Array, Floats, Floats]:
+        """The modes × ports amplitudes, and the covariance and the means at the ports."""
+        assert self.amplitudes is not None
+        assert self.displacements is not None
+        mixing = self.port_map()
+        v, centres = real_form(mixing.toarray()), 2 * (mixing @ self.displacements)
+        means = np.concatenate([centres.real, centres.imag])
+        return self.amplitudes @ mixing.T, v * self.inputs @ v.T, means
+
+    def separated(self) -> tuple["GaussianState", Floats]:
+        """An ordinary state in which each port's distinguishable photons have a detector.
+
+        Those detectors follow the state's own. Also gives, as ports × detectors, where each
+        port's photons would have arrived.
+        """
+        assert self.amplitudes is not None
+        assert self.displacements is not None
+        mixing, x = self.port_map(), np.sqrt(self.indistinguishability)
+        by_mode = np.abs(self.amplitudes @ mixing.T) ** 2
+        arrivals = np.array([by_mode[list(group)].sum(axis=0) for group in self.groups]).T
+        efficiencies = arrivals.sum(axis=1, keepdims=True)
+        own = np.sqrt((1 - x) * efficiencies) * mixing.toarray()
+        state = self.with_modes(
+            np.vstack([np.sqrt(x) * self.amplitudes, own]),
+            np.concatenate([np.sqrt(x) * self.centres, 2 * own @ self.displacements]),
+            [*self.groups, *([self.n_modes + port] for port in range(len(own)))],
+            dark_counts=np.pad(self.dark_counts, (0, len(own))),
+        )
+        return state, arrivals / np.maximum(efficiencies, 1e-300)
+
+    def with_internal_modes(self) -> "GaussianState":
+        """An equal ordinary state, with R more modes for each one here. It suits small states."""
+        if self.indistinguishability == 1:
+            return self
+        assert self.amplitudes is not None
+        assert self.displacements is not None
+        mixing, x = self.port_map().toarray(), np.sqrt(self.indistinguishability)
+        own = np.einsum("mk,kr->kmr", self.amplitudes @ mixing.T, np.sqrt(1 - x) * mixing)
+        amplitudes = np.vstack([np.sqrt(x) * self.amplitudes, *own])
+        copies = range(0, len(amplitudes), self.n_modes)
+        groups = ([first + mode for first in copies for mode in group] for group in self.groups)
+        centres = 2 * amplitudes @ self.displacements
+        return self.with_modes(amplitudes, centres, groups, dark_counts=self.dark_counts)
 
     def by_detector(self) -> Indices:
         """Each detector's quadratures (x, p, x, p, ...), padded with −1 to the widest group."""

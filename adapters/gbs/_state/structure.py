@@ -16,14 +16,18 @@ def independent_parts(state: GaussianState) -> list[Indices]:
     """The detectors of each independent part, in the order of their first detectors."""
     modes = np.concatenate(state.groups)
     starts = np.cumsum([0, *map(len, state.groups)])[:-1]
-    if state.amplitudes is None or len(modes) <= _FEW_MODES:
+    if state.amplitudes is None or (len(modes) <= _FEW_MODES and state.indistinguishability == 1):
         coupled = _beyond_rounding(state.excess(np.concatenate([modes, modes + state.n_modes])))
         coupled = np.asarray(coupled.reshape(2, len(modes), 2, -1).any(axis=(0, 2)))
         reached = coupled | np.eye(len(modes), dtype=bool)
     else:
         reached = _beyond_rounding(state.amplitudes)[modes]
         if state.inputs.ndim == 1:
-            reached = reached[:, (state.inputs != 1).reshape(2, -1).any(axis=0)]
+            squeezed = (state.inputs != 1).reshape(2, -1).any(axis=0)
+            if state.paired and state.indistinguishability < 1:
+                reached = reached[:, 0::2] | reached[:, 1::2]
+                squeezed = squeezed[0::2] | squeezed[1::2]
+            reached = reached[:, squeezed]
         else:
             reached = np.asarray(reached.any(axis=1, keepdims=True))
     labels = components(np.logical_or.reduceat(reached, starts))
@@ -35,6 +39,8 @@ def has_even_total(state: GaussianState) -> bool:
     """Whether photons come only in pairs: the state is pure, V Ω V = Ω, and nothing adds to it."""
     if state.means.any() or state.dark_counts.any():
         return False
+    if state.indistinguishability < 1:
+        state = state.separated()[0]
 
     def times_cov(vector: Floats) -> Floats:
         if state.amplitudes is None:

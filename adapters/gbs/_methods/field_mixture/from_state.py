@@ -18,6 +18,7 @@ _fields: WeakKeyDictionary[GaussianState, GaussianField] = WeakKeyDictionary()
 
 def gaussian_field(state: GaussianState) -> GaussianField:
     """The field whose sites are the state's modes. The split is slow, so it is done once."""
+    state.require_indistinguishable()
     if state not in _fields:
         _fields[state] = _field(state)
     return _fields[state]
@@ -27,7 +28,7 @@ def _field(state: GaussianState) -> GaussianField:
     if [mode for group in state.groups for mode in group] != list(range(state.n_modes)):
         state = state.of_detectors(np.arange(len(state.groups)))
     amplitudes, excess, noise = split_inputs(state)
-    means = state.means[: state.n_modes] + 1j * state.means[state.n_modes :]
+    means = state.centres
     owners = np.arange(len(state.groups))
     if len(owners) < state.n_modes:
         occupied = [

@@ -1,9 +1,10 @@
 """The field mixture as a method."""
 
 from cumsample import CumulantSource, InputError, Method, Model
-from cumsample.toolkit import EVERY_ORDER, Offer, no_hidden_variable, thread_count
+from cumsample.toolkit import EVERY_ORDER, Offer, Storable, no_hidden_variable, thread_count
 
 from ..._source import GaussianSource
+from ..scattered import Scattered, scattering_seconds
 from .field import GaussianField
 
 # Past this many sites, order 3 takes over 5 ms a shot.
@@ -26,7 +27,7 @@ class FieldMixture(Method):
     has_log_prob = False
     draws_counts = True
     order_is_of_cumulants = True
-    payloads = (GaussianField,)
+    payloads = (GaussianField, Scattered)
     kernels = {  # noqa: RUF012
         "numpy": f"{__package__}.reference",
         "numba": f"{__package__}.cpu.kernel",
@@ -41,9 +42,13 @@ class FieldMixture(Method):
         return 2 * n_bits**3 // 3 if order == 3 else 2 * n_bits**2
 
     def model_seconds(self, model: Model) -> float:
-        return self._seconds(model.payload_as(GaussianField), model.order)
+        return self._seconds(model.payload, model.order)
 
-    def _seconds(self, field: GaussianField, order: int) -> float:
+    def _seconds(self, field: Storable, order: int) -> float:
+        if isinstance(field, Scattered):
+            counting = self._seconds(field.counted.payload, order)
+            return counting + scattering_seconds(field.counted.n_bits, field.n_bits * field.bins)
+        assert isinstance(field, GaussianField)
         per_site = 600 if field.has_counts else 100
         if order == 3:
             per_site = 10 * per_site + 2 * field.n_sites**2 // 3 + 40 * field.n_sites
@@ -52,8 +57,11 @@ class FieldMixture(Method):
         return field.n_sites * per_site / _MULTIPLY_ADDS_PER_SECOND
 
     def memory(self, source: CumulantSource, order: int) -> int:
+        from ..counting import counting
+
         sites = inputs = source.n_bits
         if isinstance(source, GaussianSource):
+            source = plan.source if (plan := counting(source.state)) else source
             inputs = min(source.state.n_inputs, source.state.n_modes)
             sites = sum(min(len(group), inputs) for group in source.state.groups)
         if order == 3:
@@ -70,22 +78,28 @@ class FieldMixture(Method):
     def offers(self, source: CumulantSource) -> list[Offer]:
         from .schedule import schedule_of
 
-        field = self.prepare(source, 2)
+        field = payload = self.prepare(source, 2)
+        if isinstance(field, Scattered):
+            field = field.counted.payload_as(GaussianField)
         whole = {order: field.quantum_fraction <= most for order, most in _MOST_FRACTION.items()}
         if field.n_sites > _MOST_SITES_AT_ORDER_3:
             whole[3] = False
         elif field.quantum_fraction > _SMALL_FRACTION or schedule_of(field).spread < _LEAST_SPREAD:
             whole[2] = False
         return [
-            Offer(self.name, k, EVERY_ORDER if whole[k] else k, self._seconds(field, k))
+            Offer(self.name, k, EVERY_ORDER if whole[k] else k, self._seconds(payload, k))
             for k in self.orders
         ]
 
-    def prepare(self, source: CumulantSource, order: int) -> GaussianField:
+    def prepare(self, source: CumulantSource, order: int) -> GaussianField | Scattered:
+        from ..counting import counting
         from .from_state import gaussian_field
 
         if isinstance(source, GaussianSource) and not source.overrides("field"):
-            return gaussian_field(source.state)
+            if (plan := counting(source.state)) is None:
+                return gaussian_field(source.state)
+            counted = Model(self.name, order, gaussian_field(plan.state), "")
+            return Scattered.of(counted, plan.routes, source.state)
         if not isinstance(field := source.field(), GaussianField):
             raise InputError(no_hidden_variable(self.name, source))
         return field

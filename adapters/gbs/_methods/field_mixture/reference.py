@@ -14,6 +14,7 @@ from cumsample import Model
 from cumsample.backends.numpy.toolkit import Chain, ChainKernel
 from cumsample.toolkit import Floats, Kernel
 
+from ..scattered import with_scattering
 from .field import GaussianField
 from .likelihood import (
     LEAST_PROBABILITY,
@@ -32,6 +33,10 @@ from .spread import steadied
 
 def make_kernel(model: Model) -> Kernel:
     """The reference kernel of a field-mixture model."""
+    return with_scattering(_kernel, model, compiled=False)
+
+
+def _kernel(model: Model) -> Kernel:
     field = model.payload_as(GaussianField)
     if model.order == 3:
         walk = functools.partial(_follow_everything, field.expanded())

@@ -8,6 +8,8 @@ from cumsample import CumulantSource, Method, Model
 from cumsample.toolkit import EVERY_ORDER, Offer, Setting
 
 from ..._source import GaussianSource
+from ..counting import counting_before_loss
+from ..scattered import Scattered
 from . import orders
 from .chain import PhotonChainModel
 from .from_state import photon_chain
@@ -26,6 +28,12 @@ _MOST_UNASKED = 20
 _CHEAP_SECONDS, _SLOW_SECONDS = 1e-5, 3e-3
 
 
+def counted(source: CumulantSource) -> GaussianSource:
+    """The source whose photons the chain finds, before any are scattered or lost."""
+    source = cast(GaussianSource, source)
+    return plan.source if (plan := counting_before_loss(source.state)) else source
+
+
 class PhotonChain(Method):
     """Chain-rule sampling of a Gaussian state's modes, exact while it retains every photon.
 
@@ -36,7 +44,7 @@ class PhotonChain(Method):
     name, orders, default_order = "photon-chain", range(orders.MAX_ORDER + 1), orders.USUAL_ORDER
     has_log_prob, draws_counts, order_is_of_cumulants = False, True, False
     setting = Setting("retained_photons", "{} retained photons")
-    payloads = (PhotonChainModel,)
+    payloads = (PhotonChainModel, Scattered)
     kernels = {  # noqa: RUF012
         "numpy": f"{__package__}.reference",
         "numba": f"{__package__}.cpu.kernel",
@@ -56,24 +64,25 @@ class PhotonChain(Method):
         return orders.shot_seconds(n_bits, order, np.eye(1, order + 1, order)[0])
 
     def model_seconds(self, model: Model) -> float:
-        chain = model.payload_as(PhotonChainModel)
+        own = model.payload.counted if isinstance(model.payload, Scattered) else model
+        chain = own.payload_as(PhotonChainModel)
         return orders.shot_seconds(chain.n_modes, chain.order, orders.chain_loads(chain))
 
     def bytes_per_thread(self, n_bits: int, order: int) -> int:
         return 20_000 * n_bits + int(20 * orders.table_products(order))
 
     def memory(self, source: CumulantSource, order: int) -> int:
-        modes = sum(map(len, cast(GaussianSource, source).state.groups))
+        modes = sum(map(len, counted(source).state.groups))
         programs = 100 * orders.table_products(order)
         return super().memory(source, order) + 400 * modes**2 + int(programs)
 
     def resolve_order(self, source: CumulantSource, order: int | None) -> int:
-        return self._ladder(cast(GaussianSource, source))[0].order if order is None else order
+        return self._ladder(counted(source))[0].order if order is None else order
 
     def offers(self, source: CumulantSource) -> list[Offer]:
         if not isinstance(source, GaussianSource) or source.n_bits > _MOST_OFFERED_MODES:
             return []
-        return self._ladder(source)
+        return self._ladder(counted(source))
 
     def _ladder(self, source: GaussianSource) -> list[Offer]:
         """Rising orders, from one that is nearly exact if that is cheap."""
@@ -97,11 +106,14 @@ class PhotonChain(Method):
         return [offer(first), *(one for one in higher if wanted and one.seconds <= _SLOW_SECONDS)]
 
     def order_for_bound(self, source: CumulantSource, bound: float) -> int:
-        return orders.order_for_bound(cast(GaussianSource, source), bound)
+        return orders.order_for_bound(counted(source), bound)
 
     def order_for_ones(self, most: int) -> int | None:
         """A shot that never holds more photons than are retained has its exact probability."""
         return most if most in self.orders else None
+
+    def hides_ones(self, source: CumulantSource) -> bool:
+        return counted(source) is not source
 
     def clipping(self, share: float, order: int) -> str | None:
         if not share:
@@ -118,8 +130,12 @@ class PhotonChain(Method):
             "exact, so that fraction bounds the total variation distance from the source."
         )
 
-    def prepare(self, source: CumulantSource, order: int) -> PhotonChainModel:
-        return photon_chain(cast(GaussianSource, source).state, order)
+    def prepare(self, source: CumulantSource, order: int) -> PhotonChainModel | Scattered:
+        state = cast(GaussianSource, source).state
+        if (plan := counting_before_loss(state)) is None:
+            return photon_chain(state, order)
+        chain = Model(self.name, order, photon_chain(plan.state, order), "")
+        return Scattered.of(chain, plan.routes, state)
 
     def example(self) -> GaussianSource:
         return GaussianSource.random(7, 4, transmission=0.8)

@@ -93,8 +93,7 @@ def source_loads(source: GaussianSource) -> Floats:
         _cluster_distributions[state] = _cluster_distribution(state)
     if (distribution := _cluster_distributions[state]) is not None:
         return distribution
-    photons = state.mean_photons
-    mean, variance = source.total_moments() or (photons, 3 * photons)
+    mean, variance = source.total_moments()
     return retained_distribution(mean, variance, None if source.has_counts else source.n_bits)
 
 

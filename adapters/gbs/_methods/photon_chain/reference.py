@@ -10,13 +10,16 @@ from numpy.typing import ArrayLike
 from cumsample import Model
 from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Indices, Kernel
 
+from ..scattered import with_scattering
 from .chain import DAMPING, LEAST_FIELD, OVERFLOW, PHASE_GRID, PhotonChainModel, standard_normals
 from .parity import ParityRepair
 
 
 def make_kernel(model: Model) -> Kernel:
     """The reference kernel of a photon-chain model."""
-    return _ReferenceKernel(model.payload_as(PhotonChainModel))
+    return with_scattering(
+        lambda own: _ReferenceKernel(own.payload_as(PhotonChainModel)), model, compiled=False
+    )
 
 
 class _Table(NamedTuple):

@@ -3,6 +3,7 @@
 A site's outcome replaces its uniform in `draws`.
 """
 
+import math
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ from cumsample.toolkit.jit import (
     splat,
 )
 
+from ...._scattering import KEY_UNIFORMS
 from ..field import GaussianField
 from ..likelihood import TOO_MANY
 from .randoms import fill_from_stream
@@ -34,6 +36,7 @@ class Shots(NamedTuple):
     """One call's arrays. Uniforms come from `stream` if `uniforms` is empty.
 
     Bit b gathers the sites `members[starts[b] : starts[b + 1]]`, up to the outcome `most`.
+    `rest` takes the uniforms that follow the model's `n_own`, as shots × uniforms.
     """
 
     stream: Array
@@ -46,6 +49,8 @@ class Shots(NamedTuple):
     most: float
     outcomes: Bits
     clipped: Flags
+    n_own: int
+    rest: Floats32
 
 
 class GroupKernel(Kernel):
@@ -59,7 +64,7 @@ class GroupKernel(Kernel):
         # Outcomes are written four at a time.
         padded = np.arange(field.n_bits + -field.n_bits % 4 + 1)
         self._starts = np.searchsorted(field.owners[self._members], padded)
-        rows = model.n_uniforms + model.n_uniforms % 2
+        self._n_own, rows = model.n_uniforms, (model.n_uniforms + KEY_UNIFORMS + 1) // 2 * 2
         shapes = ((n_groups, rows, LANES), (n_groups, LANES), *shapes)
         self._scratch = ScratchPool(lambda: [aligned_zeros(*shape) for shape in shapes])
 
@@ -68,19 +73,32 @@ class GroupKernel(Kernel):
         """Draw them all."""
 
     def draw(self, uniforms: Floats32) -> tuple[Bits, Flags]:
-        return self._call(len(uniforms), np.zeros(4, np.uint64), np.array(uniforms, np.float32))
+        return self._call(len(uniforms), np.zeros(4, np.uint64), np.array(uniforms, np.float32), 0)[
+            :2
+        ]
 
     def shots(self, seed: int, first: int, count: int, n_uniforms: int) -> tuple[Bits, Flags]:
-        return self._call(count, stream_at(seed, first, n_uniforms), np.zeros((0, 0), np.float32))
+        return self.shots_and_rest(seed, first, count, n_uniforms)[:2]
 
-    def _call(self, count: int, stream: Array, uniforms: Floats32) -> tuple[Bits, Flags]:
+    def shots_and_rest(
+        self, seed: int, first: int, count: int, n_uniforms: int
+    ) -> tuple[Bits, Flags, Floats32]:
+        """As `shots`, and also the uniforms beyond the model's: up to `KEY_UNIFORMS` a shot."""
+        stream, none = stream_at(seed, first, n_uniforms), np.zeros((0, 0), np.float32)
+        return self._call(count, stream, none, n_uniforms - self._n_own)
+
+    def _call(
+        self, count: int, stream: Array, uniforms: Floats32, n_rest: int
+    ) -> tuple[Bits, Flags, Floats32]:
         outcomes = np.empty((count, len(self._starts) - 1), np.uint8)
-        clipped = np.empty(count, np.bool_)
-        with self._scratch.borrow() as (draws, flags, *scratch):
+        clipped, rest = np.empty(count, np.bool_), np.empty((count, n_rest), np.float32)
+        with self._scratch.borrow() as (room, flags, *scratch):
+            shape = len(room), (self._n_own + n_rest + 1) // 2 * 2, LANES
+            draws = room.reshape(-1)[: math.prod(shape)].reshape(shape)
             words = draws.reshape(len(draws), -1, 2 * LANES).view(np.uint64)
-            readout = (self._starts, self._members, self._most, outcomes, clipped)
+            readout = self._starts, self._members, self._most, outcomes, clipped, self._n_own, rest
             self.run(Shots(stream, uniforms, draws, words, flags, *readout), *scratch)
-        return np.ascontiguousarray(outcomes[:, : self._n_bits]), clipped
+        return np.ascontiguousarray(outcomes[:, : self._n_bits]), clipped, rest
 
 
 @compiled_bare
@@ -133,3 +151,5 @@ def finish(shots: Shots, first: int, groups: int) -> None:
             _store_bytes(shots.outcomes, shot * width + bit, width, low, high)
         for lane in range(LANES):
             shots.clipped[shot + lane] = shots.flags[group, lane] > 0
+            for place in range(shots.rest.shape[1]):
+                shots.rest[shot + lane, place] = shots.draws[group, shots.n_own + place, lane]

@@ -9,6 +9,7 @@ from cumsample import Model
 from cumsample.backends.cupy.toolkit import Batch, ChainKernel, Device, DeviceArray, Struct
 from cumsample.toolkit import Floats, Kernel
 
+from ...scattered import with_scattering
 from ..field import GaussianField
 from ..schedule import Product, schedule_of
 
@@ -18,7 +19,7 @@ _PER_SITE = 25
 
 def make_kernel(model: Model) -> Kernel:
     """The GPU kernel of a field-mixture model."""
-    return _SharedGainsKernel(model) if model.order == 2 else _OwnGainsKernel(model)
+    return with_scattering(_SharedGainsKernel if model.order == 2 else _OwnGainsKernel, model)
 
 
 def _upload_sites(device: Device, field: GaussianField, means: Floats) -> Struct:

@@ -9,6 +9,7 @@ from cumsample.backends.numba.toolkit import ScratchPool
 from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Kernel, using_threads
 from cumsample.toolkit.jit import aligned_zeros
 
+from ...scattered import with_scattering
 from ..chain import DAMPING, PhotonChainModel, standard_normals
 from ..parity import ParityRepair
 from .matchings import SLOT, first_factor, programs
@@ -23,7 +24,7 @@ _PANELS = 4
 
 def make_kernel(model: Model) -> Kernel:
     """The compiled kernel of a photon-chain model."""
-    return ChainKernel(model.payload_as(PhotonChainModel))
+    return with_scattering(lambda own: ChainKernel(own.payload_as(PhotonChainModel)), model)
 
 
 def _tiled(*planes: Floats) -> Floats32:
