@@ -225,7 +225,7 @@ class GaussianSource(DetectedState):
             The mean number of photons in all the modes together, before loss.
         efficiency : float
             The fraction of the photons that reach the detectors.
-        groups, dark_counts, resolving
+        groups, dark_counts, resolving, pseudo_pnr
             The detectors, as for `GaussianSource`.
 
         Returns

@@ -23,6 +23,7 @@ from cumsample.toolkit import Array, Floats, Indices, using_threads
 from .._cumulants.photon_numbers import photon_distribution
 from .._source import GaussianSource
 from .._state.gaussian import GaussianState
+from .._state.physical import is_physical
 from .._state.structure import halves
 from .split import purified
 
@@ -196,14 +197,15 @@ def _lossless(state: GaussianState) -> Counting | None:
     # Before a common loss, the extreme variances of a pure state have the product 1.
     low, high = variances[[0, -1]] - 1
     efficiency = -low * high / max(low + high, 1e-300)
-    before = 1 + (variances - 1) / efficiency
-    if 0.5 < efficiency < 1 and np.allclose(before * before[::-1], 1, 0, 1e-8):
-        routes = efficiency * sparse.eye_array(count, format="csr")
-        return Counting(state.attenuated(1 / efficiency), routes)
-    cov = purified(state.cov)
+    before, vacuum = 1 + (variances - 1) / efficiency, np.eye(2 * state.n_modes)
+    cov = vacuum + (state.cov - vacuum) / efficiency
+    is_pure = np.allclose(before * before[::-1], 1, 0, 1e-8) and is_physical(cov, 1e-8)
+    if not (is_pure and 0.5 < efficiency < 1):
+        cov, efficiency = purified(state.cov), 1
+    # Nobody sees the modes that purifying adds.
     groups = (*state.groups, *((mode,) for mode in range(state.n_modes, len(cov) // 2)))
     pure = GaussianState(cov, np.zeros(len(cov)), groups, resolving=True)
-    return Counting(pure, sparse.eye_array(len(groups), count, format="csr"))
+    return Counting(pure, efficiency * sparse.eye_array(len(groups), count, format="csr"))
 
 
 def _is_heralded(cov: Floats) -> bool:

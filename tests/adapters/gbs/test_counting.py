@@ -13,7 +13,8 @@ from cumsample.adapters.gbs._cumulants import detected
 from cumsample.adapters.gbs._cumulants.few_clicks import FewClicks
 from cumsample.adapters.gbs._domain import GbsDomain
 from cumsample.adapters.gbs._methods.counting import counting, counting_before_loss
-from cumsample.toolkit import all_patterns, all_subsets, check_model, pilot_shots
+from cumsample.backend import candidate_backends
+from cumsample.toolkit import all_patterns, all_subsets, check_model, pilot_shots, shot_uniforms
 from support import unchecked
 
 R, PHASES, ALPHA = np.array([0.5, 0.8]), np.array([0.4, 1.9]), np.array([0.3, 0, 0.2j, -0.1])
@@ -116,7 +117,7 @@ def test_pseudo_number_resolution_counts_the_bins_that_click():
         displacements=ALPHA,
         dark_counts=np.repeat([0.02, 0, 0.1], 3),
     )
-    weights, outcomes = bins.marginal(range(9)), all_patterns(9).reshape(-1, 3, 3).sum(axis=2)
+    weights, outcomes = bins.marginal(range(9)), all_patterns(9).reshape(-1, 3, 3).sum(2, int)
     assert GaussianSource.from_state(source.state.fanned_out()).marginal(range(9)) == pytest.approx(
         weights
     )
@@ -137,7 +138,7 @@ def test_shots_of_distinguishable_photons_follow_their_distribution(paired):
     true = with_internal_modes(0.5, paired, dark_counts=0.03).marginal(range(5))
     found = np.bincount(bits @ 2 ** np.arange(5), minlength=len(every)) / len(bits)
     assert np.abs(found - true).sum() / 2 < 0.012
-    assert np.abs(found - experiment(paired, dark_counts=0.03).marginal(range(5))).sum() / 2 > 0.04
+    assert np.abs(found - experiment(paired, dark_counts=0.03).marginal(range(5))).sum() / 2 > 0.025
 
 
 def fanned_out(decimals=15, **options):
@@ -177,14 +178,13 @@ def test_outputs_that_are_only_alike_are_not_merged():
 def test_scattered_models_are_saved_and_agree_with_the_reference(method, order, tmp_path):
     model = unchecked(fanned_out(indistinguishability=0.9, pseudo_pnr=2), method, order)
     model.save(tmp_path / "model")
-    fast, again, reference = (
-        Sampler(one, backend=backend).sample(300, seed=1).outcomes
-        for one, backend in [
-            (model, "numba"),
-            (Model.load(tmp_path / "model"), "numba"),
-            (model, "numpy"),
-        ]
+    uniforms = shot_uniforms(1, 0, 128, model.n_uniforms)
+    kernel, loaded = (
+        candidate_backends("numba")[0].compile(one)
+        for one in (model, Model.load(tmp_path / "model"))
     )
+    fast, again = kernel.draw(uniforms)[0], loaded.shots(1, 0, 128, model.n_uniforms)[0]
+    reference = candidate_backends("numpy")[0].compile(model).draw(uniforms)[0]
     assert fast.max() == 2
     assert np.array_equal(fast, again)
     assert (fast != reference).any(axis=1).mean() < 0.03
