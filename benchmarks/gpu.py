@@ -9,7 +9,7 @@ from common import DATA, jiuzhang, report, shots_per_second
 import cumsample
 from cumsample.adapters.gbs import GaussianSource
 from cumsample.backends.cupy import CupyBackend
-from cumsample.backends.cupy.discovery import working_devices
+from cumsample.backends.cupy._discovery import working_devices
 from cumsample.errors import LimitError
 
 TESTS = Path(__file__).resolve().parents[1] / "tests/backends/cupy"

@@ -182,8 +182,18 @@ class Domain:
         """
         return None
 
+    def moments(self, subsets: Indices) -> Floats:
+        """The true moments behind a preserved quantity. An `InputError` says they are unknown.
+
+        Parameters
+        ----------
+        subsets : ndarray of int, shape (n_subsets, size)
+            The bits of each moment.
+        """
+        return self.source.moments(subsets)
+
     def moment_seconds(self, subsets: Indices) -> float:
-        """The rough time that the source's `moments` takes; infinite if they are out of reach.
+        """The rough time that `moments` takes; infinite if they are out of reach.
 
         Parameters
         ----------

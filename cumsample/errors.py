@@ -18,4 +18,4 @@ class UnavailableError(CumsampleError, ImportError):
 
 
 class AccuracyWarning(UserWarning):
-    """Evidence that a result is poor."""
+    """A reason to doubt some shots or a model. `Sampler.check` gives the details."""

@@ -345,6 +345,18 @@ class Method(ABC):
         """
         return None
 
+    def hides_ones(self, source: CumulantSource) -> bool:
+        """Whether `order_for_ones` fails for a source, since the method drops or merges events.
+
+        A payload says the same through an attribute of this name.
+
+        Parameters
+        ----------
+        source : CumulantSource
+            The source to sample.
+        """
+        return False
+
     def clipping(self, share: float, order: int) -> str | None:
         """A sentence on what clipped shots mean, where they are no cause for a warning.
 

@@ -44,7 +44,26 @@ def _checked_arrays(arrays: Sequence[ArrayLike]) -> tuple[Array, ...]:
 
 @attrs.frozen(eq=False, repr=False, slots=False)
 class CumulantTable(CumulantSource, store.Storable):
-    """Spin cumulants: `arrays[d - 1]` holds order d, with i > j > k at C(i,3) + C(j,2) + k."""
+    """Every cumulant of the spins s = 1 − 2x, up to an order. It is a source too.
+
+    Compute one with `cumulants`. Index it by a bit or by a tuple of bits, in any order.
+
+    Parameters
+    ----------
+    arrays : sequence of array_like
+        ``arrays[d - 1]`` holds order d. Bits i > j > k lie at C(i, 3) + C(j, 2) + k, and likewise
+        at the other orders.
+    source_hash : str
+        The fingerprint of the source that it came from.
+    source_caveats : sequence of str
+        The reasons to doubt that source.
+
+    Examples
+    --------
+    >>> from cumsample import CumulantTable
+    >>> CumulantTable([[0, 0, 0.5], [0.1, 0.2, 0.3]])[0, 2]
+    0.2
+    """
 
     kind: ClassVar[str] = "table"
 
@@ -77,7 +96,13 @@ class CumulantTable(CumulantSource, store.Storable):
         return float(self.cumulants(bits)[0])
 
     def of_order(self, order: int) -> Array:
-        """All the cumulants of one order, flat and read-only."""
+        """All the cumulants of one order, flat and read-only.
+
+        Parameters
+        ----------
+        order : int
+            From 1 to the table's order.
+        """
         if whole_number(order, "The order", least=1) > self.order:
             raise InputError(
                 f"The table stops at order {self.order}. Compute one of order {order}, "
@@ -95,7 +120,13 @@ class CumulantTable(CumulantSource, store.Storable):
         return self.source_hash or digest(*self.arrays)
 
     def permuted(self, bits: ArrayLike) -> "CumulantTable":
-        """The table whose bit p is this one's `bits[p]`. Fewer bits give a marginal's table."""
+        """The table of the bits in another order, or of only some of them.
+
+        Parameters
+        ----------
+        bits : array_like of int
+            Bit p of the result is this table's bit ``bits[p]``.
+        """
         labels = checked_subsets(bits, self.n_bits)[0]
         arrays = []
         for size, old in enumerate(self.arrays, start=1):
@@ -105,12 +136,26 @@ class CumulantTable(CumulantSource, store.Storable):
         return CumulantTable(arrays, digest(self.fingerprint(), labels), self.caveats)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the table to one file."""
+        """Write the table to one file.
+
+        Parameters
+        ----------
+        path : path-like
+            The file to write.
+        overwrite : bool
+            Whether to replace a file that exists.
+        """
         store.write(path, self.kind, *self.to_store(), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Open a saved table, memory-mapped, after checking that it is whole."""
+        """Open a saved table, memory-mapped, after checking that it is whole.
+
+        Parameters
+        ----------
+        path : path-like
+            A file that `save` wrote, in this release or an earlier one.
+        """
         return cls.from_store(*store.read(path, cls.kind))
 
     def to_store(self) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -132,7 +177,15 @@ def _entry_type(entries: int, dtype: DTypeLike | None) -> np.dtype[Any]:
 
 
 def table_bytes(n_bits: int, order: int, dtype: DTypeLike | None = None) -> int:
-    """The memory that computing a table takes, with working copies of the lower orders."""
+    """The memory that computing a table takes, with working copies of the lower orders.
+
+    Parameters
+    ----------
+    n_bits, order : int
+        The width of a shot, and the highest order.
+    dtype : optional
+        As for `cumsample.cumulants`.
+    """
     counts = [comb(n_bits, size) for size in range(1, order + 1)]
     stored = sum(count * _entry_type(count, dtype).itemsize for count in counts)
     return stored + 16 * sum(counts[:-1])
@@ -156,9 +209,34 @@ def cumulants(
     dtype: DTypeLike | None = None,
     threads: int | None = None,
 ) -> CumulantTable:
-    """Tabulate every spin cumulant of `source` up to `order`.
+    """Compute every cumulant of a source's spins s = 1 − 2x, up to an order.
 
-    By default small orders are stored in float64 and large ones in float32.
+    Parameters
+    ----------
+    source : CumulantSource
+        The distribution.
+    order : int
+        The highest order.
+    dtype : float32 or float64, optional
+        By default small orders are stored in float64, and large ones in float32.
+    threads : int, optional
+        By default every core is used.
+
+    Returns
+    -------
+    CumulantTable
+
+    Raises
+    ------
+    LimitError
+        If the table cannot fit in memory. The message names the order that can.
+
+    Examples
+    --------
+    >>> from cumsample import cumulants
+    >>> from cumsample.testing import TabulatedSource
+    >>> cumulants(TabulatedSource([0.5, 0, 0, 0.5]), order=2)[0, 1]
+    1.0
     """
     n_bits = checked_source(source).n_bits
     order = whole_number(order, "The order", 1, MAX_ORDER)

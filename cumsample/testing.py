@@ -32,7 +32,19 @@ from .sampler import Sampler
 from .source import CumulantSource, Mixture
 from .table import CumulantTable, cumulants
 
+__all__ = [
+    "BackendSuite",
+    "MethodSuite",
+    "SourceSuite",
+    "TabulatedSource",
+    "all_patterns",
+    "assert_frequencies_match",
+    "example_model",
+]
+
 SIGNIFICANCE = 1e-4
+# Some tests give the kernels cumulants that are too strong for them, on purpose.
+_may_clip = pytest.mark.filterwarnings("ignore:.*of the shots clipped")
 
 
 def frequency_p_value(bits: Bits, probabilities: Floats) -> float:
@@ -50,7 +62,15 @@ def frequency_p_value(bits: Bits, probabilities: Floats) -> float:
 
 
 def assert_frequencies_match(bits: Bits, probabilities: Floats) -> None:
-    """The shots fit `probabilities`, and are enough to reject a law tilted away from them."""
+    """Assert that shots pass a χ² test, and are enough to fail it for a tilted distribution.
+
+    Parameters
+    ----------
+    bits : ndarray of uint8, shape (n_shots, n_bits)
+        The shots.
+    probabilities : ndarray of float
+        The probability of each row of `all_patterns`.
+    """
     assert frequency_p_value(bits, probabilities) > SIGNIFICANCE
     halves = np.cumsum(probabilities) - probabilities / 2 < 0.5
     tilted = probabilities * np.where(halves, 1.3, 1)
@@ -58,7 +78,13 @@ def assert_frequencies_match(bits: Bits, probabilities: Floats) -> None:
 
 
 class TabulatedSource(CumulantSource):
-    """A distribution given whole, as the probabilities of `all_patterns`."""
+    """A distribution of a few bits that is given whole.
+
+    Parameters
+    ----------
+    probabilities : array_like, shape (2**n_bits,)
+        The probability of each pattern, with bit 0 in the lowest binary digit.
+    """
 
     def __init__(self, probabilities: ArrayLike) -> None:
         self.probabilities = np.asarray(probabilities, np.float64)
@@ -67,7 +93,17 @@ class TabulatedSource(CumulantSource):
 
     @classmethod
     def ising(cls, n_bits: int, coupling: float, seed: int = 0) -> "TabulatedSource":
-        """A random spin model with fields, and terms on every pair and triple."""
+        """A random spin model with fields, and terms on every pair and triple.
+
+        Parameters
+        ----------
+        n_bits : int
+            The number of spins.
+        coupling : float
+            The standard deviation of a pair's coupling.
+        seed : int
+            It picks the instance.
+        """
         generator = np.random.default_rng(seed)
         spins = 1.0 - 2.0 * all_patterns(n_bits)
         energy = np.zeros(len(spins))
@@ -95,7 +131,7 @@ class _CoinMixture(Mixture):
 
 
 class _Coin(TabulatedSource):
-    """An even mixture of two weakly tied laws."""
+    """An even mixture of two weakly correlated distributions."""
 
     def __init__(self) -> None:
         self.sides = [TabulatedSource.ising(7, 0.05, seed) for seed in (0, 1)]
@@ -107,13 +143,21 @@ class _Coin(TabulatedSource):
 
 @functools.cache
 def example_model(method: str, order: int, n_bits: int = 7, coupling: float = 0.1) -> Model:
-    """A small model of any method: of its own example, or of spins. Those clip from about 0.3."""
+    """A small model of any method: of its own example, or else of a random spin model.
+
+    Parameters
+    ----------
+    method, order
+        The method's name and its setting.
+    n_bits, coupling
+        As for `TabulatedSource.ising`. Shots clip from a coupling of about 0.3.
+    """
     source = METHODS[method].example() or TabulatedSource.ising(n_bits, coupling)
     if method == "mixture":
         other = TabulatedSource.ising(n_bits, coupling, seed=1)
         mixture = _CoinMixture(cumulants(source, order), cumulants(other, order))
         return Model(method, order, mixture, "example")
-    return prepared(domain_of(source), method, None if method == "exact" else order)
+    return prepared(domain_of(source), method, None if METHODS[method].enumerates else order)
 
 
 def _orders_to_test(method: Method) -> list[int]:
@@ -137,11 +181,17 @@ _HIGHEST = list(dict(CASES).items())
 class BackendSuite:
     """Needs a fixture `backend`: a name or a `Backend`. Methods that it lacks are skipped."""
 
-    #: Enough shots for the frequency tests to reject a wrong law.
+    #: Enough shots for the frequency tests to reject a wrong distribution.
     n_shots: ClassVar[int] = 20_000
 
     def sampler(self, backend: str | Backend, model: Model, threads: int = 1) -> Sampler:
-        """The backend's sampler of `model`."""
+        """A sampler on the backend. The test is skipped if the backend lacks the method.
+
+        Parameters
+        ----------
+        backend, model, threads
+            As for `Sampler`.
+        """
         if model.method not in candidate_backends(backend)[0].methods:
             pytest.skip(f"the backend has no {model.method} method")
         return Sampler(model, backend=backend, threads=threads)
@@ -149,17 +199,18 @@ class BackendSuite:
     @pytest.mark.parametrize(("method", "order"), _SCORED)
     def test_log_prob_is_the_references(self, backend: str, method: str, order: int) -> None:
         model, patterns = example_model(method, order), all_patterns(7)
-        law = np.exp(self.sampler(backend, model).log_prob(patterns))
+        distribution = np.exp(self.sampler(backend, model).log_prob(patterns))
         reference = np.exp(Sampler(model, backend="numpy").log_prob(patterns))
-        np.testing.assert_allclose(law, reference, rtol=1e-4, atol=1e-7)
-        assert law.sum() == pytest.approx(1, abs=1e-5)
+        np.testing.assert_allclose(distribution, reference, rtol=1e-4, atol=1e-7)
+        assert distribution.sum() == pytest.approx(1, abs=1e-5)
 
     @pytest.mark.parametrize(("method", "order"), [c for c in _HIGHEST if c in _SCORED])
     def test_frequencies_follow_log_prob(self, backend: str, method: str, order: int) -> None:
         sampler = self.sampler(backend, example_model(method, order))
-        law = np.exp(sampler.log_prob(all_patterns(7)))
-        assert_frequencies_match(sampler.sample(self.n_shots, seed=1).bits, law)
+        distribution = np.exp(sampler.log_prob(all_patterns(7)))
+        assert_frequencies_match(sampler.sample(self.n_shots, seed=1).bits, distribution)
 
+    @_may_clip
     @pytest.mark.parametrize(("n_bits", "coupling"), [(1, 0.1), (2, 0.1), (13, 0.05), (8, 0.3)])
     @pytest.mark.parametrize(("method", "order"), CASES)
     def test_shots_are_the_references(
@@ -191,15 +242,17 @@ class BackendSuite:
         )
         source = TabulatedSource(weights / weights.sum())
         sampler = self.sampler(
-            backend, prepared(domain_of(source), method, None if method == "exact" else order)
+            backend,
+            prepared(domain_of(source), method, None if METHODS[method].enumerates else order),
         )
         bits = sampler.sample(500, seed=5).bits
         assert bits[:, 1].all()
         assert not bits[:, 4].any()
-        law = np.exp(sampler.log_prob(patterns))
-        assert law[weights > 0].sum() == pytest.approx(1, abs=1e-5)
-        assert law[weights == 0].sum() < 1e-6
+        distribution = np.exp(sampler.log_prob(patterns))
+        assert distribution[weights > 0].sum() == pytest.approx(1, abs=1e-5)
+        assert distribution[weights == 0].sum() < 1e-6
 
+    @_may_clip
     @pytest.mark.parametrize("scale", [1, 1e30])
     @pytest.mark.parametrize("order", [2, 3, 4])
     def test_cavity_survives_any_table(self, backend: str, order: int, scale: float) -> None:
@@ -224,12 +277,18 @@ class BackendSuite:
 
 
 class SourceSuite:
-    """Needs a fixture `source`, of at most 10 bits. Every way of asking must give one law."""
+    """Needs a fixture `source`, of at most 10 bits. Every way of asking must agree."""
 
     tolerance: ClassVar[float] = 1e-9
 
     def law(self, source: CumulantSource) -> TabulatedSource:
-        """The source's marginal on all its bits."""
+        """The source's marginal on all its bits.
+
+        Parameters
+        ----------
+        source : CumulantSource
+            The source under test.
+        """
         return TabulatedSource(source.marginal(list(range(source.n_bits))))
 
     def test_it_is_a_distribution(self, source: CumulantSource) -> None:
@@ -240,10 +299,10 @@ class SourceSuite:
 
     @pytest.mark.parametrize("quantity", ["moments", "cumulants"])
     def test_subsets_come_in_any_order(self, source: CumulantSource, quantity: str) -> None:
-        law = self.law(source)
+        distribution = self.law(source)
         for size in range(1, min(source.max_order, 5) + 1):
             subsets = np.random.default_rng(0).permuted(all_subsets(source.n_bits, size), axis=1)
-            expected = getattr(law, quantity)(subsets)
+            expected = getattr(distribution, quantity)(subsets)
             assert getattr(source, quantity)(subsets) == pytest.approx(expected, abs=self.tolerance)
 
     def test_the_table_holds_the_cumulants(self, source: CumulantSource) -> None:
@@ -265,9 +324,9 @@ class SourceSuite:
 
     def test_exact_shots_follow_their_model(self, source: CumulantSource) -> None:
         sampler = Sampler(source, "exact", backend="numpy")
-        law = np.exp(sampler.log_prob(all_patterns(source.n_bits)))
-        assert frequency_p_value(sampler.sample(20_000, seed=1).bits, law) > SIGNIFICANCE
-        assert np.abs(law - self.law(source).probabilities).sum() < 0.05
+        distribution = np.exp(sampler.log_prob(all_patterns(source.n_bits)))
+        assert frequency_p_value(sampler.sample(20_000, seed=1).bits, distribution) > SIGNIFICANCE
+        assert np.abs(distribution - self.law(source).probabilities).sum() < 0.05
 
 
 class MethodSuite:
@@ -275,14 +334,29 @@ class MethodSuite:
 
     @pytest.fixture
     def source(self, method: str) -> CumulantSource:
+        """The method's own example, or else a mixture of two spin models.
+
+        Parameters
+        ----------
+        method : str
+            The name of the method under test.
+        """
         return method_named(method).example() or _Coin()
 
     @pytest.fixture
     def order(self) -> int | None:
+        """The setting to test; None for the default."""
         return None
 
     @pytest.fixture
     def model(self, source: CumulantSource, method: str, order: int | None) -> Model:
+        """The model under test.
+
+        Parameters
+        ----------
+        source, method, order
+            The fixtures of these names.
+        """
         return prepared(domain_of(source), method, order)
 
     def test_it_states_its_costs(self, source: CumulantSource, model: Model) -> None:

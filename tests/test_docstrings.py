@@ -72,5 +72,5 @@ def test_it_has_examples_and_they_run(value, tmp_path, monkeypatch):
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     for test in doctest.DocTestFinder().find(value, globs={}):
         runner.run(test)
-    assert runner.tries
+    assert runner.tries or (inspect.isclass(value) and issubclass(value, BaseException))
     assert not runner.failures

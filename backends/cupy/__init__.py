@@ -4,7 +4,7 @@ from cumsample import Model, UnavailableError
 from cumsample.backend import ModularBackend
 from cumsample.toolkit import Kernel
 
-from .discovery import is_expected, working_devices
+from ._discovery import is_expected, working_devices
 
 
 class CupyBackend(ModularBackend):
@@ -25,7 +25,7 @@ class CupyBackend(ModularBackend):
         return reason and f"The CPU draws these shots. {reason}"
 
     def verify(self, model: Model, kernel: Kernel) -> None:
-        from .comparison import compare_with_cpu
+        from ._comparison import compare_with_cpu
 
         compare_with_cpu(model, kernel)
 

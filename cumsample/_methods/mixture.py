@@ -39,7 +39,15 @@ class MixtureMethod(Method):
 
 
 def no_hidden_variable(method: str, source: CumulantSource) -> str:
-    """Why a mixture cannot sample a source."""
+    """Why a mixture cannot sample a source.
+
+    Parameters
+    ----------
+    method : str
+        The name of the method that needs one.
+    source : CumulantSource
+        The source to sample.
+    """
     return (
         f"The {method} method needs a source that offers a hidden variable, and a "
         f"{type(source).__name__} does not. Use cavity, or sample from the original source."

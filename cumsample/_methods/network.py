@@ -14,10 +14,17 @@ from ..source import CumulantSource
 
 @attrs.frozen(eq=False, slots=False)
 class Network(Storable):
-    """Step n draws bit `sequence[n]`, given the bits `parents[n, : n_parents[n]]`.
+    """A Bayesian network over bits: each step draws one bit given some earlier ones.
 
-    It is 1 with probability `p_one[offsets[n] + pattern]`, where binary digit d of the pattern
-    is the value of `parents[n, d]`. Parents are column numbers, drawn at earlier steps.
+    Parameters
+    ----------
+    sequence : ndarray of int, shape (n_bits,)
+        The bit that each step draws.
+    parents, n_parents : ndarray of int
+        Step n's parents are the bits ``parents[n, : n_parents[n]]``, which earlier steps drew.
+    p_one : ndarray of float
+        Step n gives 1 with probability ``p_one[offsets[n] + pattern]``, where binary digit d of
+        the pattern is the value of ``parents[n, d]``.
     """
 
     kind: ClassVar[str] = "network"
@@ -52,7 +59,13 @@ class Network(Storable):
 
     @classmethod
     def from_steps(cls, steps: Iterable[tuple[int, Sequence[int], Floats]]) -> "Network":
-        """Assemble (bit, its parents, P(1) for each of their patterns), in drawing order."""
+        """Assemble a network.
+
+        Parameters
+        ----------
+        steps : iterable of tuple
+            In drawing order: a bit, its parents, and P(1) for each of their patterns.
+        """
         bits, windows, conditionals = zip(*steps, strict=True)
         n_parents = np.array([len(window) for window in windows], np.int64)
         parents = np.zeros((len(bits), max(1, n_parents.max())), np.int64)
@@ -63,7 +76,7 @@ class Network(Storable):
 
 
 def checked_marginal(source: CumulantSource, bits: Sequence[int]) -> Floats:
-    """The source's marginal on `bits`, unless it is further from a law than estimates can be."""
+    """The source's marginal on `bits`, unless it is clearly no distribution."""
     marginal = source.marginal(bits)
     if not (abs(marginal.sum() - 1) < 1e-3 and marginal.min() > -0.1):
         raise InputError(
@@ -77,6 +90,11 @@ def conditional_of_last(marginal: Floats) -> Floats:
     """P(the highest digit is 1 | the others), from a marginal that rounding may have left negative.
 
     A pattern that never occurs gets the bit's own rate, so that a constant bit stays constant.
+
+    Parameters
+    ----------
+    marginal : ndarray of float
+        The probability of each pattern of the parents and the bit.
     """
     zero, one = np.maximum(marginal, 0).reshape(2, -1)
     total = zero + one
@@ -86,7 +104,13 @@ def conditional_of_last(marginal: Floats) -> Floats:
 
 
 def exact_network(probabilities: Floats) -> Network:
-    """The chain rule of a whole distribution, given by pattern with bit 0 in the lowest digit."""
+    """The chain rule of a whole distribution.
+
+    Parameters
+    ----------
+    probabilities : ndarray of float
+        The probability of each pattern, with bit 0 in the lowest binary digit.
+    """
     steps = []
     for bit in reversed(range(len(probabilities).bit_length() - 1)):
         steps.append((bit, range(bit), conditional_of_last(probabilities)))

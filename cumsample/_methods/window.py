@@ -42,7 +42,7 @@ class Window(Method):
         return self.bytes_per_thread(source.n_bits, order)
 
     def offers(self, source: CumulantSource) -> list[Offer]:
-        """Far apart, bits are left independent, so only the rates are sure to be preserved."""
+        # Distant bits are left independent, so only the rates are sure to be preserved.
         widest = min(source.max_order, source.max_marginal_bits)
         orders = sorted({min(order, widest) for order in (self.default_order, 11)})
         return [Offer(self.name, k, 1, self.seconds(source.n_bits, k)) for k in orders]
@@ -62,6 +62,11 @@ def dependence_matrix(source: CumulantSource) -> Floats:
     """The source's own couplings, or else each pair's mutual information.
 
     Where they are few enough, triples add the part of their cumulant that pairs do not explain.
+
+    Parameters
+    ----------
+    source : CumulantSource
+        The source to sample.
     """
     if (own := source.ties()) is not None:
         return own
@@ -106,7 +111,13 @@ def _add_triples(dependence: Floats, means: Floats, covariance: Floats, triples:
 
 
 def drawing_sequence(dependence: Floats) -> Indices:
-    """An order in which each next bit is the one most dependent on those already drawn."""
+    """An order in which each next bit is the one most dependent on those already drawn.
+
+    Parameters
+    ----------
+    dependence : ndarray of float, shape (n_bits, n_bits)
+        How strongly the bits of each pair depend on each other.
+    """
     sequence = np.empty(len(dependence), np.int64)
     attraction = np.zeros(len(dependence))
     # Starting from the most dependent bit settles the first choice, and any between separate parts.
@@ -123,7 +134,14 @@ def select_parents(
 ) -> tuple[list[int], Floats]:
     """Drop the candidates that tell least about the bit given the others, down to `n_parents`.
 
-    `marginal` is on the candidates, then the bit. Returns the parents and their marginal.
+    Parameters
+    ----------
+    candidates : sequence of int
+        The bits that may be parents.
+    marginal : ndarray of float
+        The distribution of the candidates and then the bit. That of the kept ones is returned too.
+    n_parents : int
+        How many to keep.
     """
     parents = list(candidates)
     while len(parents) > n_parents:

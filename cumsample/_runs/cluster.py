@@ -162,8 +162,8 @@ class _Job:
         if not (differences := stream_differences(self._record, drawn.record)):
             return ()
         change = (
-            f"A worker drew some shots with {differences}. They follow the same law, but the "
-            "seed may not give them again."
+            f"A worker drew some shots with {differences}. Their distribution is the same, "
+            "but the seed may not give them again."
         )
         if change not in self._changes:
             self._changes.add(change)

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 
 from .. import progress
-from .._sampling.engine import Engine, stream_differences, warn_at_runtime
+from .._sampling.engine import CountTooLargeError, Engine, stream_differences, warn_at_runtime
 from .._sampling.request import Request
 from .._utils.arguments import whole_number
 from .._utils.files import PathLike, check_output, followed
@@ -29,6 +29,11 @@ logger = logging.getLogger("cumsample")
 
 # A resume draws the last block again, and at least this many shots, to see if the kernel changed.
 _LEAST_TAIL_SHOTS = 64
+_RESUME = "To finish, run the same command with --resume (resume=True in Python)."
+_START_AFRESH = (
+    "Going on would stop at the same shot, so change the source and start afresh with "
+    "--overwrite (overwrite=True in Python)."
+)
 
 
 class Run:
@@ -141,11 +146,9 @@ class Run:
             if isinstance(error, OSError) and error.filename is None:
                 error.filename = str(self.output)
             if self.folder.plan.exists():
-                error.add_note(
-                    f"{self._journal.last.n_shots:,} of {self._n_shots:,} shots are kept in "
-                    f"{self.folder.path}. To finish, run the same command with --resume "
-                    "(resume=True in Python)."
-                )
+                kept = f"{self._journal.last.n_shots:,} of {self._n_shots:,} shots are kept"
+                advice = _START_AFRESH if isinstance(error, CountTooLargeError) else _RESUME
+                error.add_note(f"{kept} in {self.folder.path}. {advice}")
             raise
 
     def _conflicts(self, record: Record, request: Request) -> str:

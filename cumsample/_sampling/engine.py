@@ -27,6 +27,10 @@ _TOO_MANY = 255
 _MOST_BITS_ENUMERATED = 18
 
 
+class CountTooLargeError(LimitError):
+    """A shot has a count that its byte cannot hold. The same seed will always give it."""
+
+
 @attrs.frozen(eq=False)
 class Piece:
     """Consecutive shots, whether each clipped, and why they may be of another stream."""
@@ -198,7 +202,7 @@ class Engine:
             return whole
         bits, clipped = self.kernel.shots(seed, first, count, self.model.n_uniforms)
         if self.model.has_counts and bits.max() == _TOO_MANY:
-            raise LimitError(
+            raise CountTooLargeError(
                 f"A site counted {_TOO_MANY} or more, which a shot cannot hold. Use a source "
                 "with lower mean counts, or split that site into several."
             )

@@ -16,7 +16,13 @@ from ..model import Model
 
 @attrs.frozen(eq=False, slots=False)
 class Parts(Storable):
-    """The models' bits, one model after another, and their uniforms likewise."""
+    """The models' bits, one model after another, and their uniforms likewise.
+
+    Parameters
+    ----------
+    models : tuple of Model
+        The model of each independent part.
+    """
 
     kind: ClassVar[str] = "parts"
 

@@ -154,7 +154,7 @@ def with_conditional_verdict(engine: Engine, source: CumulantSource | None) -> E
         return engine
     ones = model.selection.ones if model.selection else None
     enough = method.order_for_ones(ones[1]) if ones else None
-    if enough is None or enough > model.order:
+    if enough is None or enough > model.order or getattr(model.payload, "hides_ones", False):
         caveats = [*model.caveats, *_conditional_caveats(engine, source)]
         return engine.with_model(attrs.evolve(model, caveats=caveats))
     if check is None or not check.misses:

@@ -116,7 +116,7 @@ class Preserved:
         try:
             seconds = sum(domain.moment_seconds(rows) for rows, _ in products)
             if not domain.source.has_counts and seconds <= most_seconds:
-                return constant + sum(float(domain.source.moments(r) @ w) for r, w in products)
+                return constant + sum(float(domain.moments(r) @ w) for r, w in products)
             return constant + _from_parities(domain, products)
         except InputError:
             return math.nan

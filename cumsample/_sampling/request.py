@@ -234,7 +234,7 @@ class Request:
                     )
             elif ones and method == "auto" and (found := entry.order_for_ones(ones[1])) is not None:
                 quick = entry.seconds(source.n_bits, found) <= MAX_SECONDS_PER_SHOT / 20
-                if quick and fits(source, entry.name, found):
+                if quick and fits(source, entry.name, found) and not entry.hides_ones(source):
                     return entry.name, found, f"its shots of up to {ones[1]} ones are exact."
         if self.bound is not None:
             which = (

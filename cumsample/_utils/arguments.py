@@ -12,7 +12,17 @@ from .arrays import Array, Bits
 
 
 def whole_number(value: object, name: str, least: int = 0, most: int | None = None) -> int:
-    """`value` as an int within bounds. A float such as 1e6 counts."""
+    """`value` as an int within bounds. A float such as 1e6 counts.
+
+    Parameters
+    ----------
+    value : object
+        What the user gave.
+    name : str
+        What the error message calls it.
+    least, most : int
+        The bounds, both included.
+    """
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -25,7 +35,17 @@ def whole_number(value: object, name: str, least: int = 0, most: int | None = No
 
 
 def one_of(value: object, name: str, choices: Collection[str]) -> str:
-    """`value` if it is among `choices`; otherwise an error that lists them."""
+    """`value` if it is among `choices`; otherwise an error that lists them.
+
+    Parameters
+    ----------
+    value : object
+        What the user gave.
+    name : str
+        What the error message calls it.
+    choices : collection of str
+        The valid values.
+    """
     if isinstance(value, str) and value in choices:
         return value
     near = difflib.get_close_matches(str(value).lower(), choices, n=1)
@@ -42,7 +62,17 @@ def has_masked(values: object) -> bool:
 
 
 def number_array(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Array:
-    """`values` as an array of finite numbers, in their own dtype."""
+    """`values` as an array of finite numbers, in their own dtype.
+
+    Parameters
+    ----------
+    values : array_like
+        What the user gave.
+    name : str
+        What the error message calls it.
+    allow_complex : bool
+        Whether complex numbers are accepted.
+    """
     if has_masked(values):
         raise InputError(f"{name} has missing values (masked entries). Remove or fill them.")
     try:

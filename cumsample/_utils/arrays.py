@@ -15,7 +15,13 @@ Indices = NDArray[np.int64]
 
 
 def digest(*parts: object) -> str:
-    """A hex hash of arrays, by shape, type and content, and of anything else by its `repr`."""
+    """A hex hash of arrays, by shape, type and content, and of anything else by its `repr`.
+
+    Parameters
+    ----------
+    *parts
+        All that the hash should depend on.
+    """
     hasher = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):

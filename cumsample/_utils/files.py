@@ -13,7 +13,13 @@ PathLike = str | os.PathLike[str]
 
 
 def existing_file(path: PathLike) -> Path:
-    """`path`, if it names a file."""
+    """`path`, if it names a file.
+
+    Parameters
+    ----------
+    path : path-like
+        What the user gave.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, not {type(path).__name__}.")
     file = Path(path)

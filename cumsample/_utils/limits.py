@@ -69,7 +69,17 @@ def fits(n_bytes: int) -> bool:
 
 
 def require_memory(n_bytes: int, job: str, cure: str | Callable[[], str]) -> None:
-    """Refuse `job` unless it fits. `cure` says what would."""
+    """Raise a `LimitError` unless a job fits in the memory that is free.
+
+    Parameters
+    ----------
+    n_bytes : int
+        What the job needs.
+    job : str
+        The subject of the message's first sentence.
+    cure : str or callable
+        A sentence on what would fit, or a function that gives one.
+    """
     if not fits(n_bytes):
         raise LimitError(
             f"{job} needs {format_bytes(n_bytes)} of memory, and "
@@ -78,7 +88,13 @@ def require_memory(n_bytes: int, job: str, cure: str | Callable[[], str]) -> Non
 
 
 def format_bytes(n_bytes: int) -> str:
-    """A size such as "1.92 GB"."""
+    """A size such as "1.92 GB".
+
+    Parameters
+    ----------
+    n_bytes : int
+        The size.
+    """
     for power, unit in enumerate(("bytes", "kB", "MB", "GB", "TB", "PB")):
         if n_bytes < 999.5 * 1000**power:
             return f"{n_bytes / 1000**power:.3g} {unit}"
@@ -86,7 +102,13 @@ def format_bytes(n_bytes: int) -> str:
 
 
 def format_seconds(seconds: float) -> str:
-    """A rough duration such as "12 minutes"."""
+    """A rough duration such as "12 minutes".
+
+    Parameters
+    ----------
+    seconds : float
+        The duration.
+    """
     for length, unit in ((31_557_600, "years"), (86_400, "days"), (3600, "hours"), (60, "minutes")):
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"

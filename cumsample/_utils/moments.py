@@ -13,12 +13,24 @@ from .arrays import Bits, Floats, Indices
 
 
 def members(mask: int) -> list[int]:
-    """The positions of the ones in `mask`."""
+    """The positions of the ones in `mask`.
+
+    Parameters
+    ----------
+    mask : int
+        A subset, as the binary digits of a number.
+    """
     return [position for position in range(mask.bit_length()) if mask >> position & 1]
 
 
 def all_patterns(n_bits: int) -> Bits:
-    """Every shot of `n_bits`; row r holds the binary digits of r, lowest first."""
+    """Every shot of `n_bits`; row r holds the binary digits of r, lowest first.
+
+    Parameters
+    ----------
+    n_bits : int
+        The width of a shot.
+    """
     rows = np.arange(1 << n_bits, dtype="<u4").view(np.uint8).reshape(-1, 4)
     return np.unpackbits(rows, axis=1, count=n_bits, bitorder="little")
 
@@ -65,7 +77,13 @@ def _disconnected(cumulants: Floats, moments: Floats, mask: int) -> Floats:
 
 
 def cumulants_from_moments(moments: Floats) -> Floats:
-    """Joint cumulants by mask, from joint moments by mask."""
+    """The joint cumulant of every subset of d variables, from their joint moments.
+
+    Parameters
+    ----------
+    moments : ndarray of float, shape (2**d, ...)
+        Entry m belongs to the subset that the binary digits of m mark.
+    """
     cumulants = np.zeros_like(moments)
     for mask in range(1, len(moments)):
         cumulants[mask] = moments[mask] - _disconnected(cumulants, moments, mask)
@@ -81,7 +99,13 @@ def moments_from_cumulants(cumulants: Floats) -> Floats:
 
 
 def walsh_hadamard(values: Floats) -> Floats:
-    """Z-string moments from probabilities, both by mask. Divided by 2^d, it is its own inverse."""
+    """The spins' moments from the probabilities of d bits. Divided by 2^d, it is its own inverse.
+
+    Parameters
+    ----------
+    values : ndarray of float, shape (2**d, ...)
+        Entry m belongs to the pattern, or the subset, that the binary digits of m give.
+    """
     result = np.array(values, np.float64, order="C")
     for digit in range(len(result).bit_length() - 1):
         halves = result.reshape(len(result) >> digit + 1, 2, -1)

@@ -21,7 +21,13 @@ _threads: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads",
 
 
 def thread_count(threads: int | None = None) -> int:
-    """`threads`, or else the count of the enclosing `using_threads`, or else every core."""
+    """`threads`, or else the count of the enclosing `using_threads`, or else every core.
+
+    Parameters
+    ----------
+    threads : int, optional
+        The number of threads.
+    """
     if threads is not None:
         return whole_number(threads, "The number of threads", 1, MAX_THREADS)
     if hasattr(os, "sched_getaffinity"):
@@ -64,7 +70,13 @@ _single_threaded_blas = _SingleThreadedBlas()
 
 @contextlib.contextmanager
 def using_threads(threads: int | None = None) -> Iterator[None]:
-    """Set the thread count of `ordered_map`, and hold BLAS to one thread so it rounds one way."""
+    """Set the thread count of `ordered_map`, and hold BLAS to one thread so it rounds one way.
+
+    Parameters
+    ----------
+    threads : int, optional
+        The number of threads.
+    """
     token = _threads.set(thread_count(threads))
     try:
         with _single_threaded_blas:
@@ -76,7 +88,15 @@ def using_threads(threads: int | None = None) -> Iterator[None]:
 def ordered_map(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
 ) -> Iterator[Result]:
-    """`map` on threads, with only a few items under way at a time."""
+    """`map` on threads, with only a few items under way at a time.
+
+    Parameters
+    ----------
+    function, items
+        As for `map`. The function should release the GIL.
+    threads : int, optional
+        The number of threads.
+    """
     count = thread_count(threads)
     if count == 1:
         yield from map(function, items)

@@ -57,7 +57,15 @@ def serving(group: str, source: object) -> Any:
 
 
 def require_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say in one line how to install it."""
+    """Import an optional dependency, or say in one line how to install it.
+
+    Parameters
+    ----------
+    module : str
+        The module to import.
+    extra : str
+        The extra of cumsample that installs it.
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:

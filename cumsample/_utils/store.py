@@ -42,7 +42,13 @@ class Storable:
 
     @classmethod
     def from_store(cls, settings: Mapping[str, Any], arrays: Mapping[str, Array]) -> Self:
-        """Rebuild what `to_store` took apart."""
+        """Rebuild what `to_store` took apart.
+
+        Parameters
+        ----------
+        settings, arrays : mapping
+            What `to_store` returned.
+        """
         return cls(**settings, **arrays)
 
 

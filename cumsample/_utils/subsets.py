@@ -19,7 +19,13 @@ CHUNK = 1 << 16
 
 @functools.lru_cache(maxsize=64)
 def binomials(n_bits: int, size: int) -> Indices:
-    """C(n, d) at [d, n], for d up to `size` and n up to `n_bits`. Shared: do not write to it."""
+    """C(n, d) at [d, n], for d up to `size` and n up to `n_bits`. Shared: do not write to it.
+
+    Parameters
+    ----------
+    n_bits, size : int
+        The number of bits in all, and in a subset.
+    """
     table = np.zeros((size + 1, n_bits + 1), np.int64)
     table[0] = 1
     for d in range(1, size + 1):
@@ -28,7 +34,13 @@ def binomials(n_bits: int, size: int) -> Indices:
 
 
 def rank(subsets: Indices) -> Indices:
-    """The place of each row, its bits in descending order, among the subsets of its size."""
+    """The place of each row, its bits in descending order, among the subsets of its size.
+
+    Parameters
+    ----------
+    subsets : ndarray of int, shape (n_subsets, size)
+        A subset in each row.
+    """
     size = subsets.shape[-1]
     table = binomials(int(subsets.max(initial=0)), size)
     places = np.zeros(subsets.shape[:-1], np.int64)
@@ -38,7 +50,15 @@ def rank(subsets: Indices) -> Indices:
 
 
 def unrank(places: ArrayLike, n_bits: int, size: int) -> Indices:
-    """The subsets at the given places, one a row, each in descending order."""
+    """The subsets at the given places, one a row, each in descending order.
+
+    Parameters
+    ----------
+    places : array_like of int
+        Places in a table's array of one order.
+    n_bits, size : int
+        The number of bits in all, and in a subset.
+    """
     table = binomials(n_bits, size)
     rest = np.array(places, np.int64)
     subsets = np.empty((len(rest), size), np.int64)
@@ -49,12 +69,24 @@ def unrank(places: ArrayLike, n_bits: int, size: int) -> Indices:
 
 
 def all_subsets(n_bits: int, size: int) -> Indices:
-    """Every subset of one size, in table order."""
+    """Every subset of one size, in table order.
+
+    Parameters
+    ----------
+    n_bits, size : int
+        The number of bits in all, and in a subset.
+    """
     return unrank(np.arange(comb(n_bits, size)), n_bits, size)
 
 
 def subset_chunks(n_bits: int, size: int) -> Iterator[tuple[slice, Indices]]:
-    """Every subset of one size, some at a time, with the places that they take in a table."""
+    """Every subset of one size, some at a time, with the places that they take in a table.
+
+    Parameters
+    ----------
+    n_bits, size : int
+        The number of bits in all, and in a subset.
+    """
     total = comb(n_bits, size)
     for start in range(0, total, CHUNK):
         stop = min(start + CHUNK, total)
@@ -62,17 +94,37 @@ def subset_chunks(n_bits: int, size: int) -> Iterator[tuple[slice, Indices]]:
 
 
 def ending_at(n: int, size: int) -> slice:
-    """The places of the subsets whose largest bit is `n`."""
+    """The places of the subsets whose largest bit is `n`.
+
+    Parameters
+    ----------
+    n, size : int
+        The largest bit, and the number of bits in a subset.
+    """
     return slice(comb(n, size), comb(n + 1, size))
 
 
 def descending(subsets: Indices) -> Indices:
-    """Each row sorted, largest bit first."""
+    """Each row sorted, largest bit first.
+
+    Parameters
+    ----------
+    subsets : ndarray of int, shape (n_subsets, size)
+        A subset in each row.
+    """
     return np.sort(subsets, axis=-1)[..., ::-1]
 
 
 def checked_subsets(subsets: ArrayLike, n_bits: int) -> Indices:
-    """A user's subsets as a subsets × size array of distinct bits, each row's order kept."""
+    """A user's subsets as a subsets × size array of distinct bits, each row's order kept.
+
+    Parameters
+    ----------
+    subsets : array_like of int
+        One subset, or one in each row.
+    n_bits : int
+        The width of a shot.
+    """
     array = np.atleast_2d(number_array(subsets, "The subsets"))
     if array.ndim != 2 or array.dtype.kind not in "iu" or array.shape[1] == 0:
         raise InputError("Subsets must be rows of bit numbers, all of one length.")

@@ -83,6 +83,7 @@ def test_numba_draws_clips_and_scores_as_the_reference(method, order, n_bits):
         assert 0 < clipped.sum() < len(clipped)
 
 
+@pytest.mark.filterwarnings("ignore:.*of the shots clipped")
 def test_single_elision_on_all_of_jiuzhang():
     table = cumulants(jiuzhang2("P65-5"), 3, threads=1)
     ours = sampler(table, SINGLE, 3)
@@ -138,6 +139,7 @@ def test_very_dim_bits_keep_their_digits(method, order, rare):
 
 @pytest.mark.parametrize("strength", [3, 1e30, 1e200])
 @pytest.mark.parametrize(("method", "order"), HIGHEST)
+@pytest.mark.filterwarnings("ignore:.*of the shots clipped")
 def test_a_table_of_no_distribution_still_gives_a_law(method, order, strength):
     wild = sampler(random_table(10, order, strength), method, order)
     first = wild.sample(128, seed=1)

@@ -3,11 +3,15 @@
 import importlib
 import sys
 
+import numba
 import pytest
 from numba.core import caching
 
+from cumsample import Sampler
+from cumsample.testing import TabulatedSource
+
 KERNEL = """
-from cumsample.compiling.jit import compiled
+from cumsample.toolkit.jit import compiled
 from .helper import helper
 
 @compiled
@@ -15,7 +19,7 @@ def kernel(x):
     return helper(x)
 """
 HELPER = """
-from cumsample.compiling.jit import inlined
+from cumsample.toolkit.jit import inlined
 from .constants import STEP
 
 @inlined
@@ -70,3 +74,12 @@ def test_a_full_disk_leaves_no_older_kernel_in_use(install, tmp_path, monkeypatc
     next((tmp_path / install.files).glob("*.nbi")).unlink()
     monkeypatch.setattr(caching.IndexDataCacheFile, "_save_data", full)
     assert [install("-"), install("-")] == [(9, False), (9, False)]
+
+
+def test_other_code_still_compiles_after_sampling():
+    """SymPy's `lambdify` makes functions like this one, whose module is None."""
+    Sampler(TabulatedSource.ising(4, 0.1), backend="numba").sample(10)
+    space = {}
+    exec("def cube(x): return x**3", space)
+    space["cube"].__module__ = None
+    assert numba.njit(space["cube"])(3.0) == 27

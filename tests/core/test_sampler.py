@@ -13,6 +13,8 @@ from cumsample import AccuracyWarning, CumsampleError, InputError, LimitError, S
 from cumsample.testing import example_model
 
 N = 2500
+# Most of these models clip on purpose, so that the count of clipped shots is tested too.
+pytestmark = pytest.mark.filterwarnings("ignore:.*of the shots clipped")
 
 
 @pytest.fixture(

@@ -57,6 +57,7 @@ def test_too_many_rare_shots_are_refused():
         Sampler(attrs.evolve(sampler.model, selection=rare)).sample(10**6)
 
 
+@pytest.mark.filterwarnings("ignore:The shots of .* differ from the source")
 def test_a_model_takes_one_condition():
     sampler = Sampler(SOURCE.model("window", 3), ones=2)
     assert set(sampler.sample(99).bits.sum(axis=1)) == {2}
@@ -108,6 +109,7 @@ def test_a_hopeless_condition_is_refused(method):
         Sampler(EVEN, method, ones=3)
 
 
+@pytest.mark.filterwarnings("ignore:The shots of .* differ from the source")
 def test_what_is_conserved_is_kept_and_scored():
     sampler = Sampler(EVEN, "cavity", 3)
     bits, law = sampler.sample(30_000, seed=1).bits, np.exp(sampler.log_prob(PATTERNS))

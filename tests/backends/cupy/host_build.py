@@ -21,7 +21,8 @@ _COMPILE = ["g++", "-std=c++17", "-fPIC", "-Wall", "-Wextra", "-Werror"]
 
 
 def _run(*command):
-    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    # NVRTC resets the locale to C, which cannot decode the quotation marks in g++'s errors.
+    result = subprocess.run(command, capture_output=True, encoding="utf-8", check=False)
     assert result.returncode == 0, result.stderr
 
 

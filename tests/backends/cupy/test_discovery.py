@@ -13,7 +13,7 @@ import pytest
 from cumsample import Sampler
 from cumsample.backend import candidate_backends
 from cumsample.backends.cupy import CupyBackend, discovery
-from cumsample.backends.cupy.device import Device
+from cumsample.backends.cupy._device import Device
 from cumsample.cli.main import main
 from cumsample.errors import UnavailableError
 from cumsample.testing import example_model
@@ -146,7 +146,7 @@ print(*[name for name in sys.modules if ".cupy." in name or name == "scipy"])
     result = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    assert (result.stdout.split(), result.stderr) == (["cumsample.backends.cupy.discovery"], "")
+    assert (result.stdout.split(), result.stderr) == (["cumsample.backends.cupy._discovery"], "")
 
 
 def test_the_command_draws_on_a_gpu_or_says_that_there_is_none(pretend, tmp_path, capsys):

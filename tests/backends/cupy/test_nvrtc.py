@@ -7,7 +7,7 @@ from importlib import metadata, resources
 import pytest
 
 from cumsample.backends.cupy import CupyBackend
-from cumsample.backends.cupy.device import Device, program_source
+from cumsample.backends.cupy._device import Device, program_source
 from cumsample.testing import example_model
 
 from .pretend_memory import Gpu
@@ -15,7 +15,7 @@ from .pretend_memory import Gpu
 FIELD = "cumsample.adapters.gbs._methods.field_mixture.gpu"
 PROGRAMS = sorted(
     prefix + file.name.removesuffix(".cu")
-    for package, prefix in (("cumsample.backends.cupy", ""), (FIELD, f"{FIELD}:"))
+    for package, prefix in (("cumsample.backends.cupy._cuda", ""), (FIELD, f"{FIELD}:"))
     for file in resources.files(package).iterdir()
     if file.name.endswith(".cu")
 )

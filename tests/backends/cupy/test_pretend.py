@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from cumsample.backends.cupy.arguments import Struct
-from cumsample.backends.cupy.device import program_source
+from cumsample.backends.cupy._arguments import Struct
+from cumsample.backends.cupy._device import program_source
 
 from .pretend_cupy import Machine
 from .pretend_memory import DeviceError, Gpu

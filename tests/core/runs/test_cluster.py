@@ -86,6 +86,7 @@ def short_tasks(monkeypatch):
     ("backend", "method", "order"),
     [("numpy", "double-elision", 4), ("numpy", "mixture", 2), ("numba", "window", 4)],
 )
+@pytest.mark.filterwarnings("ignore:.*of the shots clipped")
 def test_workers_draw_the_shots_of_one_process(client, backend, method, order):
     sampler = Sampler(example_model(method, order, coupling=0.3), backend=backend, threads=1)
     for first, count in [(0, 5000), (1001, 2222), (7, 1), (0, 0)]:
@@ -240,6 +241,7 @@ def test_local_workers_stay_on_loopback_and_stop_with_ctrl_c(launch, command):
     assert not Path("out.npy.partial").exists()
 
 
+@pytest.mark.filterwarnings("ignore:The shots of .* differ from the source")
 def test_workers_draw_counts_and_post_select(client):
     source = GaussianSource.random(4, resolving=True)
     sampler = Sampler(source, "field-mixture", 2, "numpy", ones=(2, 5))

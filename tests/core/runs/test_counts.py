@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cumsample import CumulantSource, InputError, LimitError, Method, Record, Sampler
+from cumsample import CumulantSource, InputError, LimitError, Method, Model, Record, Sampler
 from cumsample._utils import plugins
 from cumsample._utils.store import Storable
 from cumsample.backend import Kernel
@@ -106,10 +106,18 @@ def test_an_interrupted_run_of_counts_resumes(name, monkeypatch):
 
 
 def test_what_cannot_hold_or_draw_counts_says_so():
-    with pytest.raises(InputError, match="counts"):
+    with pytest.raises(InputError, match="holds only bits"):
         Sampler(SOURCE).sample_to_file("out.b8", 10)
     assert not list(Path().iterdir())
     with pytest.raises(InputError, match="cavity draws only bits.*These can: counting"):  # noqa: RUF043
         Sampler(SOURCE, "cavity")
     with pytest.raises(LimitError, match="255 or more"):
         Sampler(Poisson([1, 230]))
+
+
+def test_a_count_too_large_for_a_run_does_not_advise_a_resume():
+    model = Model("counting", 2, Means(2, np.array([1.0, 230.0])), "bright")
+    with pytest.raises(LimitError, match="255 or more") as caught:
+        Sampler(model).sample_to_file("out.npy", 5000, seed=1)
+    (note,) = caught.value.__notes__
+    assert "would stop at the same shot" in note and "--resume" not in note

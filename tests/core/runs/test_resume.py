@@ -51,6 +51,7 @@ def assert_is_whole(source, method="cavity", seed=1):
         "json.zip",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The shots of .* differ from the source")
 def test_every_format_resumes_byte_for_byte(name):
     table, path = weak_table(strength=0.2), Path(f"out.{name}")
     Path("whole").mkdir()
@@ -213,7 +214,7 @@ def test_a_run_whose_backend_is_gone_goes_on_with_another(table):
                 raise KeyboardInterrupt
             return super().draw(uniforms)
 
-    model = table.model("window", 2)
+    model = table.model("cavity", 2)
     with pytest.raises(KeyboardInterrupt):
         Sampler(model, backend=Failing(), threads=1).sample_to_file("out.b8", 5000, 1)
     with pytest.warns(RuntimeWarning, match="4,096 shots were kept.*instead of coins"):

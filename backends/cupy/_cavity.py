@@ -7,9 +7,9 @@ import numpy as np
 from cumsample import Model
 from cumsample.toolkit import Kernel
 
-from .arguments import Struct
-from .chain import Batch
-from .table import TableKernel
+from ._arguments import Struct
+from ._chain import Batch
+from ._table import TableKernel
 
 
 def make_kernel(model: Model) -> Kernel:

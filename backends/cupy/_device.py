@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from cumsample.toolkit import Array
 
-from .arguments import DeviceArray, by_value
+from ._arguments import DeviceArray, by_value
 
 # CUBLAS_PEDANTIC_MATH, which CuPy does not name: full float32 in every phase, so never TF32.
 _PEDANTIC_MATH = 2
@@ -30,7 +30,8 @@ def program_source(name: str, width: int) -> str:
     pasted = set()
 
     package, _, name = name.rpartition(":")
-    folders = [resources.files(place) for place in (package, __package__) if place]
+    folders = [resources.files(package)] if package else []
+    folders.append(resources.files(__package__) / "_cuda")
 
     def text(file: str) -> str:
         if file in pasted:

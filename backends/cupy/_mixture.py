@@ -6,10 +6,10 @@ from scipy.special import ndtri
 from cumsample import Mixture, Model
 from cumsample.toolkit import SHOTS_PER_FILL, Kernel, ordered_map, thread_count
 
-from .cavity import cavity_walk, filter_rows
-from .chain import Batch, ChainKernel
-from .device import Device
-from .table import order_starts, table_struct
+from ._cavity import cavity_walk, filter_rows
+from ._chain import Batch, ChainKernel
+from ._device import Device
+from ._table import order_starts, table_struct
 
 
 def make_kernel(model: Model) -> Kernel:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from cumsample.toolkit import Floats32
 from cumsample.toolkit.jit import LANES, LINE, Vector, fma, inlined, load_one, prefetch, splat
 
-from .elision_chain import Cumulants, Marginals, row_of
-from .elision_tiles import Tile, Tiles
+from ._elision_chain import Cumulants, Marginals, row_of
+from ._elision_tiles import Tile, Tiles
 from .toolkit import add, choose2, choose3, choose4, get, put
 
 # κ(n,b) and κ(n,a,b) times the weight of a, then the row's sums for E2[a][b] and E1[b].

@@ -1,9 +1,9 @@
 """What single and double elision share: drawing a spin, and extending G and E1.
 
-Two things differ from the reference, neither of which changes the law. Marginals are divided by
-the product of the conditional probabilities drawn so far, not of the one-bit marginals, so P is
-always 1 and float32 holds any number of bits. And E1 and E2 are kept times the z of their missing
-bits, as every sum wants them. Offsets count vectors, which hold a shot a lane.
+Two things differ from the reference, neither of which changes the distribution. Marginals are
+divided by the product of the conditional probabilities drawn so far, not of the one-bit marginals,
+so P is always 1 and float32 holds any number of bits. And E1 and E2 are kept times the z of their
+missing bits, as every sum wants them. Offsets count vectors, which hold a shot a lane.
 """
 
 from collections.abc import Callable
@@ -27,8 +27,8 @@ from cumsample.toolkit.jit import (
     where_less,
 )
 
+from ._walk import WalkKernel, frozen
 from .toolkit import ROUNDING, ScratchPool, choose2, get, put, shots_per_call
-from .walk import WalkKernel, frozen
 
 # Keeps a ratio finite in a shot that is impossible anyway.
 _TINY = 1e-30
@@ -122,10 +122,10 @@ def draw_spin(
     )
     uniform = get(draws, n)
     spin = where_less(uniform, zero, 1, -1)
-    chance = where_less(uniform, zero, zero, one)
-    put(draws, n, spin * chance)
-    chance = at_least(chance, _TINY)
-    return 0.5 * spin / chance, where_less(uniform, zero, own_zero, own_one) / chance
+    probability = where_less(uniform, zero, zero, one)
+    put(draws, n, spin * probability)
+    probability = at_least(probability, _TINY)
+    return 0.5 * spin / probability, where_less(uniform, zero, own_zero, own_one) / probability
 
 
 @compiled_bare

@@ -9,9 +9,9 @@ from cumsample import Mixture, Model
 from cumsample.toolkit import SHOTS_PER_FILL, Bits, Flags, Floats32, Kernel
 from cumsample.toolkit.jit import LANES, aligned_zeros, at_least, at_most, compiled_bare
 
-from .cavity import Filter
+from ._cavity import Filter
+from ._walk import WalkKernel
 from .toolkit import ScratchPool, get, put, shots_per_call
-from .walk import WalkKernel
 
 
 def make_kernel(model: Model) -> Kernel:
@@ -55,7 +55,7 @@ class _MixtureKernel(WalkKernel):
 
 @compiled_bare
 def _fill_rates(means: Floats32, rates: Floats32) -> None:
-    """Each bit's chance of 0, then its chance of 1."""
+    """Each bit's probability of 0, then its probability of 1."""
     for bit in range(len(means)):
         half = at_most(at_least(0.5 * get(means, bit), -0.5), 0.5)
         put(rates, 2 * bit, 0.5 + half)

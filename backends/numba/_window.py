@@ -66,9 +66,9 @@ def _draw(
         draws, shots = uniforms[first : first + _BLOCK], bits[first : first + _BLOCK]
         for step in range(len(sequence)):
             _find_patterns(graph, step, columns, patterns)
-            column, chances = columns[sequence[step]], p_zero[offsets[step] :]
+            column, probabilities = columns[sequence[step]], p_zero[offsets[step] :]
             for shot in range(_BLOCK):
-                column[shot] = draws[shot, step] >= chances[patterns[shot]]
+                column[shot] = draws[shot, step] >= probabilities[patterns[shot]]
         for shot in range(_BLOCK):
             for bit in range(len(sequence)):
                 shots[shot, bit] = columns[bit, shot]

@@ -12,11 +12,11 @@ import numpy as np
 from cumsample import LimitError, Model
 from cumsample.toolkit import Bits, Flags, Floats, Floats32, Kernel, format_bytes
 
-from .arguments import Struct
-from .device import Device, Program
-from .discovery import working_devices
+from ._arguments import Struct
+from ._device import Device, Program
+from ._discovery import working_devices
 
-# A batch takes this share of what the tables leave. The rest is for cuBLAS and other programs.
+# A batch takes this fraction of what the tables leave. The rest is for cuBLAS and other programs.
 _MEMORY_SHARE = 0.5
 # Bounds what the host holds: the sampler keeps several batches for each GPU.
 _MAX_UNIFORMS_PER_CALL = 1 << 22

@@ -3,9 +3,9 @@
 from cumsample import Model
 from cumsample.toolkit import Kernel
 
-from .chain import Batch
-from .elision import marginal_rows
-from .table import TableKernel
+from ._chain import Batch
+from ._elision import marginal_rows
+from ._table import TableKernel
 
 
 def make_kernel(model: Model) -> Kernel:

@@ -49,20 +49,23 @@ def draw_bit(
 ) -> Vector:
     """Draw bit n, whose mean is κ_n + `bias`, and return t.
 
-    `rates` holds each bit's own chance of 0 and of 1, so that a rare outcome loses no digits.
+    `rates` holds each bit's own probability of 0 and of 1, so that a rare outcome loses no digits.
     """
     rate_0, rate_1 = cumulant(rates, 2 * n), cumulant(rates, 2 * n + 1)
     shift = at_most(at_least(bias * 0.5, rate_0 * (floor - 1)), rate_1 * (1 - floor))
     cut = bias - 2.0 * shift
     put(clipped, 0, where_less(cut * cut, ROUNDING**2, get(clipped, 0), 1.0))
     draw, zero = get(draws, n), rate_0 + shift
-    spin, chance = where_less(draw, zero, 1.0, -1.0), where_less(draw, zero, zero, rate_1 - shift)
-    t = spin / at_least(2.0 * chance, _LEAST_WEIGHT)
+    spin, probability = (
+        where_less(draw, zero, 1.0, -1.0),
+        where_less(draw, zero, zero, rate_1 - shift),
+    )
+    t = spin / at_least(2.0 * probability, _LEAST_WEIGHT)
     least = where_less(draw, zero, rate_0, rate_1) * (2 * floor)
     store(state, of_bit(n, SPIN), spin)
     store(state, of_bit(n, W), t)
     store(state, of_bit(n, CEILING), 1.0 / at_least(least, _LEAST_WEIGHT))
-    put(draws, n, spin * at_least(chance, 0.0))
+    put(draws, n, spin * at_least(probability, 0.0))
     return t
 
 

@@ -19,8 +19,8 @@ from cumsample.toolkit.jit import (
     splat,
 )
 
-from .elision_chain import Cumulants, Marginals
-from .elision_tiles import Tile, Tiles
+from ._elision_chain import Cumulants, Marginals
+from ._elision_tiles import Tile, Tiles
 from .toolkit import add, choose2, choose3, choose4, get
 
 # The groups of shots that share one reading of the table.

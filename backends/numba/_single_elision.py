@@ -4,7 +4,7 @@ from cumsample import Model
 from cumsample.toolkit import Floats32, Kernel
 from cumsample.toolkit.jit import Vector, compiled_bare, fma, inlined, load_one, splat
 
-from .elision_chain import (
+from ._elision_chain import (
     Cumulants,
     ElisionKernel,
     Marginals,

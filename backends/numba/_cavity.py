@@ -7,10 +7,10 @@ import numpy as np
 from cumsample import CumulantTable, Model
 from cumsample.toolkit import Array, Floats32, Kernel
 
-from .cavity_pairs import filter_pairs, pair_scratch
-from .cavity_triples import filter_triples, triple_scratch
+from ._cavity_pairs import filter_pairs, pair_scratch
+from ._cavity_triples import filter_triples, triple_scratch
+from ._walk import WalkKernel, frozen
 from .toolkit import ScratchPool, shots_per_call
-from .walk import WalkKernel, frozen
 
 
 def make_kernel(model: Model) -> Kernel:
@@ -19,7 +19,7 @@ def make_kernel(model: Model) -> Kernel:
 
 
 def _outcome_rates(means: Array) -> Floats32:
-    """Each bit's chance of 0, then its chance of 1, from the mean spins."""
+    """Each bit's probability of 0, then its probability of 1, from the mean spins."""
     rates = np.stack([1 + means, 1 - means], axis=1).clip(0, 2) / 2
     return np.array(rates.ravel(), np.float32)
 

@@ -5,9 +5,9 @@ import numpy as np
 from cumsample import Model
 from cumsample.toolkit import Kernel, Network
 
-from .arguments import Struct
-from .chain import Batch, ChainKernel
-from .device import Device
+from ._arguments import Struct
+from ._chain import Batch, ChainKernel
+from ._device import Device
 
 
 def make_kernel(model: Model) -> Kernel:

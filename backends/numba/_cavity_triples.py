@@ -22,7 +22,7 @@ from cumsample.toolkit.jit import (
     store_four,
 )
 
-from .cavity_step import PER_BIT, W, cumulant, draw_bit, move_weight, of_bit
+from ._cavity_step import PER_BIT, W, cumulant, draw_bit, move_weight, of_bit
 from .toolkit import add, choose2, choose3, choose4, get, put
 
 Two = tuple[Vector, Vector]

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from cumsample import Mixture, Model
 from cumsample.toolkit import SHOTS_PER_FILL, Kernel
 
-from .cavity import cavity_walk
+from ._cavity import cavity_walk
 from .toolkit import Chain, ChainKernel
 
 

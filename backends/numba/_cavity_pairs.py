@@ -21,7 +21,7 @@ from cumsample.toolkit.jit import (
     store,
 )
 
-from .cavity_step import PER_BIT, W, cumulant, draw_bit, move_weight, of_bit
+from ._cavity_step import PER_BIT, W, cumulant, draw_bit, move_weight, of_bit
 from .toolkit import choose2, get, less, put
 
 # Arrays here hold four vectors for each bit: one for each step of a block.

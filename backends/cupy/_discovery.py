@@ -15,7 +15,7 @@ from cumsample import UnavailableError
 from cumsample.toolkit import ordered_map
 
 if TYPE_CHECKING:
-    from .device import Device
+    from ._device import Device
 
 _DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 _LEAST_VERSION = 14
@@ -62,7 +62,7 @@ def _import_cupy() -> ModuleType:
 @functools.cache
 def _survey(cupy: ModuleType) -> tuple[list["Device"], str]:
     """The devices to use, or else what went wrong. A broken installation may raise anything."""
-    from .device import Device
+    from ._device import Device
 
     def attempt(index: int) -> Device | str:
         try:

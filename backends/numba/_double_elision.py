@@ -8,7 +8,7 @@ from cumsample import Model
 from cumsample.toolkit import Floats32, Kernel
 from cumsample.toolkit.jit import LANES, LINE, Vector, compiled_bare, inlined, load_one, splat
 
-from .elision_chain import (
+from ._elision_chain import (
     Cumulants,
     ElisionKernel,
     Marginals,
@@ -19,9 +19,9 @@ from .elision_chain import (
     pair_bias,
     row_of,
 )
-from .elision_products import GROUPS, multiply_tile, prefetches_per_entry
-from .elision_sweep import sweep_tile
-from .elision_tiles import PANEL_ROWS, Tile, Tiles, make_tiles, row_start
+from ._elision_products import GROUPS, multiply_tile, prefetches_per_entry
+from ._elision_sweep import sweep_tile
+from ._elision_tiles import PANEL_ROWS, Tile, Tiles, make_tiles, row_start
 from .toolkit import add, choose2, choose3, get, put
 
 
