@@ -46,10 +46,11 @@ _USUAL_NAMES = {
     "thermal": ("thermal", "nbar"),
     "displacements": ("displacements", "displacement", "alpha"),
     "dark_counts": ("dark_counts", "dark"),
+    "photons": ("photons",),
 }
 
 
-class _ArrayPath(InputPath):
+class ArrayPath(InputPath):
     """FILE, or FILE:NAME for one array of several. As a string it is the file alone."""
 
     array_name: str | None = None
@@ -64,15 +65,15 @@ class _ArrayPath(InputPath):
         return path
 
     def read(self, role: str) -> Array:
-        return read_array(self, self.array_name, _USUAL_NAMES[role])
+        return read_array(self, self.array_name, _USUAL_NAMES.get(role, (role,)))
 
 
 def _size_or_path(text: str) -> int | InputPath:
     return count(text) if text.isdecimal() else InputPath(text)
 
 
-def _number_or_path(text: str) -> complex | _ArrayPath:
-    return number_in(text) if is_number(text) else _ArrayPath.parse(text)
+def _number_or_path(text: str) -> complex | ArrayPath:
+    return number_in(text) if is_number(text) else ArrayPath.parse(text)
 
 
 def add_detector_arguments(parser: argparse.ArgumentParser) -> None:
@@ -119,7 +120,7 @@ class GbsAdapter(Adapter):
     }
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
-        file: dict[str, Any] = {"type": _ArrayPath.parse, "metavar": "FILE"}
+        file: dict[str, Any] = {"type": ArrayPath.parse, "metavar": "FILE"}
         each: dict[str, Any] = {"type": _number_or_path, "metavar": "X|FILE"}
         add = parser.add_argument_group(
             "a state from its covariance",
@@ -129,7 +130,11 @@ class GbsAdapter(Adapter):
         add("--means", **file, help="their 2M means (default: 0)")
         add("--hbar", type=float, help="vacuum has the variance hbar/2 (default: 2)")
         add("--ordering", choices=ORDERINGS, help="of the quadratures (default: xxpp)")
-        add("--convention", choices=CONVENTIONS, help="complex: of a and a†; husimi: the matrix Q")
+        add(
+            "--convention",
+            choices=CONVENTIONS,
+            help="complex: of a and a†; husimi: the matrix Q; piquasso: twice the usual covariance",
+        )
 
         add = parser.add_argument_group("a state from an experiment").add_argument
         add("--squeezing", **file, help="each input's squeezing parameter r")
@@ -221,12 +226,12 @@ def _values(arguments: argparse.Namespace, *roles: str) -> dict[str, Any]:
     """Those of these options that were given, each a number or the array in its file."""
     given = _given(**{role: getattr(arguments, role) for role in roles})
     return {
-        role: value.read(role) if isinstance(value, _ArrayPath) else value
+        role: value.read(role) if isinstance(value, ArrayPath) else value
         for role, value in given.items()
     }
 
 
-def _stored_beside(cov: _ArrayPath, role: str) -> Array | None:
+def _stored_beside(cov: ArrayPath, role: str) -> Array | None:
     """An array saved with the covariance. Ignoring it would sample another state."""
     if not any(name.lower() in _USUAL_NAMES[role] for name in array_shapes(cov)):
         return None

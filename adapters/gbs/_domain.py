@@ -1,6 +1,7 @@
 """What is known about sampling Gaussian states."""
 
 import functools
+from collections.abc import Mapping
 from math import comb
 
 import attrs
@@ -11,6 +12,7 @@ from cumsample.toolkit import (
     METHODS,
     Array,
     Bits,
+    Conditioned,
     Conserved,
     Figure,
     Floats,
@@ -85,6 +87,11 @@ class GbsDomain(Domain):
         large = [np.concatenate([large[p] for p in batch]) for batch in batches if len(batch)]
         state = self.source.state
         return [Part(bits, _Piece.from_state(state.of_detectors(bits))) for bits in small + large]
+
+    def conditioned(self, given: Mapping[int, int]) -> Conditioned | None:
+        from ._fock.heralding import heralded_source
+
+        return heralded_source(self.source, given)
 
     def conserved(self) -> list[Conserved]:
         state = self.source.state

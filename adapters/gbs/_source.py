@@ -22,6 +22,7 @@ from ._state.arguments import (
     checked_flag,
     checked_indistinguishability,
     real_number,
+    square_covariance,
 )
 from ._state.covariance import (
     CONVENTIONS,
@@ -38,6 +39,7 @@ from ._state.experiment import (
     random_state,
     squeezing_caveats,
 )
+from ._state.foreign import gaussian_moments
 from ._state.gaussian import GaussianState
 from ._state.graphs import MAX_PHOTONS, as_graph, graph_state
 
@@ -51,15 +53,17 @@ class GaussianSource(DetectedState):
         Parameters
         ----------
         cov : array_like, shape (2 * n_modes, 2 * n_modes)
-            The covariance of the quadratures, which is ħ/2 times the identity for vacuum.
+            The covariance of the quadratures, which is ħ/2 times the identity for vacuum. A
+            Gaussian state of Piquasso or Strawberry Fields will do, and brings its means and ħ.
         means : array_like, shape (2 * n_modes,), optional
             The means of the quadratures.
         hbar : float, default 2
             The value of ħ in `cov` and `means`.
         ordering : {"xxpp", "xpxp"}
             The order of the quadratures.
-        convention : {"quadratures", "complex", "husimi"}, optional
+        convention : {"quadratures", "complex", "husimi", "piquasso"}, optional
             "complex" takes the covariance of a and a† instead, and "husimi" the matrix Q.
+            "piquasso" takes that library's covariance, which is twice the usual one.
         groups : int or list of lists of int, optional
             The modes that each detector watches. A number n means each n modes in a row.
         dark_counts : float or array_like, default 0
@@ -101,7 +105,7 @@ class GaussianSource(DetectedState):
 
     def __init__(
         self,
-        cov: ArrayLike,
+        cov: Any,
         means: ArrayLike | None = None,
         hbar: float = 2,
         ordering: str = "xxpp",
@@ -114,10 +118,13 @@ class GaussianSource(DetectedState):
     ) -> None:
         hbar = real_number(hbar, "ħ (hbar)", 1e-100, 1e100)
         one_of(ordering, "ordering", ORDERINGS)
-        if (
-            convention is not None
-            and one_of(convention, "convention", CONVENTIONS) != "quadratures"
-        ):
+        if (own := gaussian_moments(cov)) is not None:
+            if means is not None:
+                raise InputError("A state object has its own means. Leave out `means`.")
+            (cov, means), hbar, ordering, convention = own, 2.0, "xxpp", "quadratures"
+        if convention is not None and one_of(convention, "convention", CONVENTIONS) == "piquasso":
+            cov, convention = square_covariance(cov) / 2, "quadratures"
+        if convention is not None and convention != "quadratures":
             cov, means = from_complex(cov, means, ordering, convention)
             hbar, ordering = 2.0, "xxpp"
         given, centre = checked_quadratures(cov, means, hbar, ordering)

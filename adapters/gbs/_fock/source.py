@@ -28,11 +28,13 @@ from .._state.arguments import (
     Detection,
     Groups,
     check_size,
+    checked_indistinguishability,
     densified,
     real_list,
     real_number,
 )
 from .._state.experiment import ROWS, random_state, without_gain
+from .._state.foreign import PhotonExperiment, perceval_experiment, photon_list
 from . import photon_numbers
 from .state import FockState
 
@@ -51,21 +53,23 @@ class FockSource(CumulantSource):
     Parameters
     ----------
     transmission : array_like of complex, shape (n_inputs, n_outputs)
-        The amplitude from each input to each output, with every loss in it.
+        The amplitude from each input to each output, with every loss in it. A Perceval circuit,
+        processor or experiment will do. The last two bring their input, loss, visibility and
+        detectors, unless the other arguments replace them.
     photons : array_like of int, shape (n_inputs,), optional
         The photons at each input. By default each has one.
     rows : {"inputs", "outputs"}
-        What the rows of `transmission` are. Perceval's unitaries have "outputs".
+        What the rows of `transmission` are. A matrix from Perceval has "outputs".
     groups : int or list of lists of int, optional
         The outputs that each detector watches. A number n means each n outputs in a row.
     dark_counts : float or array_like of float, shape (n_detectors,)
         The probability of a false click in one shot.
-    resolving : bool
-        Whether the detectors count photons.
+    resolving : bool, optional
+        Whether the detectors count photons. By default they click.
     pseudo_pnr : int, optional
         Each detector fans out evenly to this many click detectors, and reports how many click.
-    indistinguishability : float
-        The Hong–Ou–Mandel visibility of any two photons, from 0 to 1.
+    indistinguishability : float, optional
+        The Hong–Ou–Mandel visibility of any two photons, from 0 to the default of 1.
 
     Raises
     ------
@@ -94,21 +98,28 @@ class FockSource(CumulantSource):
         groups: Groups = None,
         *,
         dark_counts: ArrayLike = 0,
-        resolving: bool = False,
+        resolving: bool | None = None,
         pseudo_pnr: int | None = None,
-        indistinguishability: float = 1,
+        indistinguishability: float | None = None,
     ) -> None:
-        matrix = _checked_matrix(transmission, rows)
+        has_detectors = resolving is not None or pseudo_pnr is not None
+        own = perceval_experiment(transmission, with_detectors=not has_detectors)
+        own, rows = (own, "inputs") if own else (PhotonExperiment(transmission), rows)
+        resolving = own.resolving if resolving is None else resolving
+        pseudo_pnr = own.pseudo_pnr if pseudo_pnr is None else pseudo_pnr
+        if indistinguishability is None:
+            indistinguishability = own.indistinguishability
+        matrix, self._caveats = _checked_matrix(own.matrix, rows), own.caveats
+        photons = photon_list(own.photons if photons is None else photons)
         numbers = _checked_photons(photons, matrix.shape, rows)
         check_size(matrix.shape[1], int(np.count_nonzero(numbers)))
-        seen = Detection.checked(matrix.shape[1], groups, dark_counts, resolving)
-        bins = whole_number(1 if pseudo_pnr is None else pseudo_pnr, "pseudo_pnr", 1, 255)
-        visibility = real_number(indistinguishability, "The indistinguishability", 0, 1)
+        seen = Detection.checked(matrix.shape[1], groups, dark_counts, resolving, pseudo_pnr)
+        visibility = checked_indistinguishability(indistinguishability)
         lit = np.flatnonzero(numbers) if numbers.any() else np.zeros(1, np.int64)
         with using_threads():
             amplitudes = without_gain(matrix[lit])
         distributions = np.eye(max(2, numbers.max() + 1))[numbers[lit]]
-        detectors = seen.groups, seen.dark_counts, seen.resolving, bins
+        detectors = seen.groups, seen.dark_counts, seen.resolving, seen.pseudo_pnr
         self._adopt(FockState(amplitudes, distributions, visibility, *detectors), matrix[lit])
 
     @classmethod
@@ -155,7 +166,7 @@ class FockSource(CumulantSource):
         indistinguishability : float
             From 0, for photons that behave as classical particles, to 1.
         """
-        visibility = real_number(indistinguishability, "The indistinguishability", 0, 1)
+        visibility = checked_indistinguishability(indistinguishability)
         state = attrs.evolve(self.state, indistinguishability=visibility)
         return self._from_state(state, self._origin, self._caveats)
 

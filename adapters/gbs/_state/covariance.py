@@ -14,7 +14,7 @@ from .gaussian import OpticalState, real_form
 from .physical import is_physical, physical_covariance, rounding_errors, to_xxpp
 
 ORDERINGS = ("xxpp", "xpxp")
-CONVENTIONS = ("quadratures", "complex", "husimi")
+CONVENTIONS = ("quadratures", "complex", "husimi", "piquasso")
 # Noise below this, in units of the vacuum's, moves no click rate that a run could resolve.
 _NOTICEABLE_NOISE = 1e-3
 # Below this many modes the dense form costs nothing worth saving.
@@ -101,6 +101,14 @@ def covariance_state(
             '--convention quadratures or --convention husimi (convention="husimi").',
             stacklevel=3,
         )
+    if convention is None and _could_be_doubled(optics):
+        warnings.warn(
+            "The covariance was read with ħ/2 times the identity as vacuum, which makes every mode "
+            "thermal. Piquasso's covariance is twice that. If this is one, pass the state itself, "
+            'or --convention piquasso (convention="piquasso"), and otherwise --convention '
+            "quadratures.",
+            stacklevel=3,
+        )
     caveat = (
         f"The covariance was rounded so coarsely that it was no physical state. Noise of up to "
         f"{noise:.1g} times the vacuum's was added, which raises the click rates a little. "
@@ -128,6 +136,14 @@ def _could_be_husimi(given: Floats, optics: OpticalState, hbar: float, ordering:
             return False
         largest = max(largest, np.abs(upper[:, second]).max())
     return largest > 1e-6 and is_physical(2 * optics.inputs - np.eye(len(optics.inputs)), 1e-4)
+
+
+def _could_be_doubled(optics: OpticalState) -> bool:
+    """Whether half the covariance is a state too, with a quadrature at or below the vacuum's."""
+    half = optics.inputs / 2
+    if optics.amplitudes is not None or half.diagonal().reshape(2, -1).prod(axis=0).min() < 0.999:
+        return False
+    return is_physical(half, 1e-4) and bool(np.linalg.eigvalsh(half)[0] < 1.001)
 
 
 def low_rank_form(given: Floats, hbar: float, ordering: str) -> tuple[Array, Floats] | None:
