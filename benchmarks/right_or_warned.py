@@ -1,190 +1,133 @@
-"""Whether `check()` is right, on generated sources small enough that the true law is listed.
+"""Whether `check()` is right: wrong shots must come with a warning, and right ones with none.
 
-`exact` is barred. Each source is sampled by `auto` and by one named method. The true size of a
-miss is worked out here from the sampler's own law, or from 2¹⁹ shots where it has none. Their noise
-can pass for a miss, so where they contradict the check, 2²⁵ new shots decide.
+Each small source is sampled by `auto` with the exact methods barred, and by one named method.
+The true size of an error is computed here from the sampler's own distribution, or from 2¹⁹ shots
+where it has no `log_prob`. Where their noise contradicts the check, 2²⁵ new shots decide.
+
+Each wide source is sampled by `auto` as a user would run it. Fresh shots are compared with its
+closed forms, and an error counts only as far as it stands out from their noise.
 """
 
 import argparse
 import collections
 import itertools
+import sys
 import warnings
 
-import networkx as nx
 import numpy as np
-from qiskit import QuantumCircuit
-from scipy.stats import unitary_group
+from generated_sources import SMALL, WIDE
 
 from cumsample import InputError, Sampler
 from cumsample._sampling.request import Request
-from cumsample.adapters.circuits import CircuitSource
-from cumsample.adapters.gbs import GaussianSource
 from cumsample.domain import domain_of
 from cumsample.method import METHODS
-from cumsample.testing import TabulatedSource, all_patterns
+from cumsample.statistics import tolerances
+from cumsample.testing import all_patterns
 
 NAMED = [("cavity", 2), ("cavity", 3), ("cavity", 4), ("window", 3), ("window", 6)]
 NAMED += [("single-elision", 3), ("field-mixture", 2), ("field-mixture", 3), ("paths", None)]
 NAMED += [("photon-chain", 2), ("mixture", 3)]
-SHOTS = 1 << 19
+SHOTS, WIDE_SHOTS, WIDE_SECONDS, BATCHES, MOST_TRIPLES = 1 << 19, 1 << 19, 4, 16, 3000
 CONTRADICTIONS = (("good", True), ("bad", False))
 
 
-def weighted(weights):
-    return TabulatedSource(weights / weights.sum())
+def low_orders(bits, weights, triples):
+    """The rates, the covariance matrix and some third cumulants of weighted patterns."""
+    rates = weights @ bits
+    centred = np.ascontiguousarray((bits - rates).T, weights.dtype)
+    thirds = [centred[some.T].prod(axis=0) @ weights for some in np.array_split(triples, 20)]
+    return rates, centred * weights @ centred.T, np.concatenate(thirds)
 
 
-def flipped(law, chance):
-    for bit in range(len(law).bit_length() - 1):
-        law = (1 - chance) * law + chance * law[np.arange(len(law)) ^ 1 << bit]
-    return law
-
-
-def independent(n, rates):
-    return np.where(all_patterns(n), rates, 1 - np.asarray(rates)).prod(axis=1)
-
-
-def spins(n, rng):
-    return TabulatedSource.ising(n, 10 ** rng.uniform(-2, -0.6), int(rng.integers(1 << 30)))
-
-
-def chain(n, rng):
-    s = 1.0 - 2 * all_patterns(n)[:, rng.permutation(n)]
-    return weighted(
-        np.exp(s[:, 1:] * s[:, :-1] @ rng.normal(0, 1, n - 1) + s @ rng.normal(0, 0.4, n))
-    )
-
-
-def blocks(n, rng):
-    return weighted(np.kron(spins(n // 2, rng).probabilities, chain(n - n // 2, rng).probabilities))
-
-
-def bursts(n, rng):
-    share, quiet = 10 ** rng.uniform(-2.5, -1), rng.uniform(0.005, 0.08, n)
-    return weighted((1 - share) * independent(n, quiet) + share * independent(n, 0.3))
-
-
-def constrained(n, rng):
-    ones = all_patterns(n).sum(axis=1)
-    kept = ones % 2 == 0 if rng.random() < 0.5 else ones == rng.integers(1, n // 2 + 1)
-    law = independent(n, rng.uniform(0.1, 0.5, n)) * kept
-    return weighted(flipped(law, rng.choice([0, 0.005, 0.05])))
-
-
-def interferometer(n, rng):
-    inputs = int(rng.integers(2, n + 1))
-    r = rng.uniform(0.1, 1.6) * rng.uniform(rng.choice([0.1, 1]), 1, inputs)
-    t = unitary_group.rvs(n, random_state=rng)[:inputs] * rng.choice([0.3, 0.6, 0.9, 1]) ** 0.5
-    return GaussianSource.from_experiment(r, t, paired=False)
-
-
-def displaced(n, rng):
-    means = rng.normal(0, 1.5, 2 * n) * (rng.random(2 * n) < 0.4)
-    return GaussianSource(interferometer(n, rng).state.cov, means)
-
-
-def twins(n, rng):
-    half = n // 2
-    mixing = unitary_group.rvs(half, random_state=rng) if rng.random() < 0.5 else np.eye(half)
-    t = np.kron(mixing, np.eye(2)) * rng.choice([0.8, 1]) ** 0.5
-    return GaussianSource.from_experiment(rng.uniform(0.2, 1.5, half), t, paired=True)
-
-
-def graph(n, rng):
-    edges = nx.gnp_random_graph(n, rng.uniform(0.3, 0.8), int(rng.integers(1 << 30)))
-    edges.add_edge(0, 1)
-    return GaussianSource.from_graph(edges, mean_photons=rng.uniform(1, n / 2))
-
-
-def layered(n, rng, depth, last):
-    edges = nx.gnp_random_graph(n, rng.uniform(0.2, 0.7), int(rng.integers(1 << 30))).edges
-    circuit = QuantumCircuit(n)
-    circuit.h(range(n))
-    for _ in range(depth):
-        angle = rng.uniform(0.1, 0.8)
-        for a, b in edges:
-            circuit.rzz(angle * rng.choice([-1, 1]), a, b)
-        last(circuit)
-    return CircuitSource(circuit)
-
-
-def qaoa(n, rng):
-    return layered(n, rng, rng.integers(1, 3), lambda c: c.rx(rng.uniform(-1, -0.3), range(n)))
-
-
-def iqp(n, rng):
-    return layered(n, rng, 1, lambda circuit: circuit.h(range(n)))
-
-
-KINDS = [
-    spins,
-    chain,
-    blocks,
-    bursts,
-    constrained,
-    interferometer,
-    displaced,
-    twins,
-    graph,
-    qaoa,
-    iqp,
-]
-
-
-def low_orders(law, n):
-    bits = all_patterns(n).astype(float)
-    centred = bits - law @ bits
-    pairs = centred.T * law @ centred
-    triples = np.einsum("s,si,sj,sk->ijk", law, centred, centred, centred, optimize=True)
-    return (
-        law @ bits,
-        pairs,
-        triples[tuple(np.transpose(list(itertools.combinations(range(n), 3))))],
-    )
-
-
-def true_misses(truth, law, n):
-    """Each figure's miss, in tolerances. A slope of cumulants that are all but 0 does not count."""
-    (rates, pairs, triples), (rates_, pairs_, triples_) = low_orders(truth, n), low_orders(law, n)
-    upper, sigma = np.triu_indices(n, 1), np.sqrt(np.maximum(pairs.diagonal(), 1e-7))
-    misses = {
-        "rate": abs(rates - rates_).max() / 0.01,
-        "correlation": abs((pairs - pairs_) / np.outer(sigma, sigma))[upper].max() / 0.05,
-        "variance": abs(pairs_.sum() - pairs.sum()) / max(0.05 * pairs.sum(), 1e-3),
-        "impossible": law[truth < 1e-14].sum() / 0.001,
+def signed_errors(true, found):
+    """The errors of each kind of statistic, in tolerances. All but vanishing slopes do not count."""
+    (rates, pairs, triples), (found_rates, found_pairs, found_triples) = true, found
+    upper, sigma = np.triu_indices(len(rates), 1), np.sqrt(np.maximum(pairs.diagonal(), 1e-7))
+    scale, common = np.outer(sigma, sigma), np.flatnonzero(sigma > 0.01)
+    errors = {
+        "rate": (found_rates - rates) / tolerances.RATE,
+        "correlation": ((found_pairs - pairs) / scale)[upper] / tolerances.CORRELATION,
+        "variance": (found_pairs - pairs).sum() / max(tolerances.VARIANCE * pairs.sum(), 1e-3),
     }
-    slopes = [("pairs", pairs[upper], pairs_[upper], 0.03), ("triples", triples, triples_, 0.05)]
-    for name, true, found, tolerance in slopes:
-        if true @ true > 1e-8:
-            misses[name] = abs(true @ found / (true @ true) - 1) / tolerance
-    return misses
+    for order, x, y in [(2, pairs[upper], found_pairs[upper]), (3, triples, found_triples)]:
+        if x @ x > 1e-8:
+            errors[f"slope {order}"] = (x @ y / (x @ x) - 1) / tolerances.SLOPES[order]
+    if len(common) > 3:
+        values, vectors = np.linalg.eigh((pairs / scale)[np.ix_(common, common)])
+        values, vectors = values[[0, 1, -2, -1]], vectors[:, [0, 1, -2, -1]]
+        along = ((found_pairs / scale)[np.ix_(common, common)] @ vectors * vectors).sum(axis=0)
+        allowed = np.maximum(tolerances.DIRECTION * values, tolerances.DIRECTION_FLOOR)
+        errors["direction"] = (along - values) / allowed
+    return errors
 
 
-def adapter_misses(source, law):
-    """The misses of what an adapter adds, such as a circuit's energy, in 2²⁰ shots of the law."""
-    drawn = np.random.default_rng(1).choice(len(law), 2 * SHOTS, p=law / law.sum())
-    figures = domain_of(source).figures(all_patterns(source.n_bits).astype(np.uint8)[drawn])
-    return {one.name: one.gap / one.tolerance for one in figures}
+def adapter_errors(source, shots):
+    """The errors of what an adapter adds, such as a circuit's energy."""
+    figures = domain_of(source).figures(shots)
+    return {one.name: (one.gap / one.tolerance, one.error / one.tolerance) for one in figures}
 
 
-def law_of(sampler, seeds):
-    n = sampler.n_bits
+def enumerated_errors(sampler, source, seeds):
+    """Each statistic's error in tolerances, with no noise."""
+    n = source.n_bits
+    patterns, true = all_patterns(n), source.marginal(range(n)).clip(0)
     if METHODS[sampler.method].scores(sampler.model):
-        return np.exp(sampler.log_prob(all_patterns(n)))
-    draws = (sampler.sample(SHOTS, seed=seed).bits @ (1 << np.arange(n)) for seed in seeds)
-    return sum(np.bincount(one, minlength=1 << n) for one in draws) / (SHOTS * len(seeds))
+        found = np.exp(sampler.log_prob(patterns))
+    else:
+        draws = (sampler.sample(SHOTS, seed=seed).bits @ (1 << np.arange(n)) for seed in seeds)
+        found = sum(np.bincount(one, minlength=1 << n) for one in draws) / (SHOTS * len(seeds))
+    triples = np.array(list(itertools.combinations(range(n), 3)))
+    errors = signed_errors(*(low_orders(patterns, one, triples) for one in (true, found)))
+    totals = np.bincount(patterns.sum(axis=1, dtype=int), found - true)
+    errors["total"] = totals / tolerances.TOTAL
+    errors["cumulative total"] = totals.cumsum() / tolerances.CUMULATIVE
+    errors["odd total"] = totals[1::2].sum() / tolerances.PARITY
+    errors["impossible"] = found[true < 1e-14].sum() / tolerances.IMPOSSIBLE
+    drawn = np.random.default_rng(1).choice(len(found), 2 * SHOTS, p=found / found.sum())
+    errors |= {name: gap for name, (gap, _) in adapter_errors(source, patterns[drawn]).items()}
+    return {name: (np.abs(error).max(), 0) for name, error in errors.items()}
 
 
-def worst_miss(source, truth, law):
-    """Its class, and its name and size in words."""
-    misses = true_misses(truth, law, source.n_bits) | adapter_misses(source, law)
-    worst = max(misses, key=misses.get)
-    size = "good" if misses[worst] <= 1 else "near" if misses[worst] < 2 else "bad"
-    return size, f"{worst} is off by {misses[worst]:.1f} tolerances"
+def sampled_errors(sampler, source, seeds):
+    """Each statistic's error in tolerances, and its noise, from fresh shots."""
+    n = source.n_bits
+    covariance, pairs = np.diag(source.outcome_variances()), np.transpose(np.triu_indices(n, 1))
+    covariance[tuple(pairs.T)] = covariance[tuple(pairs.T[::-1])] = source.outcome_cumulants(pairs)
+    nearest = np.argsort(-abs(covariance), axis=1)[:, :6]
+    drawn = np.random.default_rng(0).random((MOST_TRIPLES, n)).argsort(axis=1)[:, :3]
+    near = nearest[:, list(itertools.combinations(range(6), 3))].reshape(-1, 3)
+    triples = np.concatenate([near, drawn])[:MOST_TRIPLES]
+    rates = source.outcome_cumulants(np.arange(n)[:, None])
+    true = rates, covariance, source.outcome_cumulants(triples)
+    each = int(np.clip(WIDE_SECONDS / sampler.estimate_seconds(1), 1 << 14, WIDE_SHOTS)) // BATCHES
+    shots = sampler.sample(each * BATCHES, seed=seeds[0]).bits
+    weights, batches = np.full(each, 1 / each, np.float32), []
+    for batch in np.split(shots, BATCHES):
+        batches.append(signed_errors(true, low_orders(batch, weights, triples)))
+        if hasattr(source, "bias"):
+            odd = (1 - source.moments(np.arange(n)[None])[0]) / 2
+            batches[-1]["odd total"] = ((batch.sum(axis=1) % 2).mean() - odd) / tolerances.PARITY
+    errors = {}
+    for name in batches[0]:
+        values = np.array([batch[name] for batch in batches]).reshape(BATCHES, -1)
+        # The largest of many errors is inflated by their noise.
+        noise = values.std(axis=0, ddof=1) * (1 + np.log(values.shape[1])) ** 0.5 / BATCHES**0.5
+        at = np.argmax(abs(values.mean(axis=0)) - 2 * noise)
+        errors[name] = abs(values[:, at].mean()), noise[at]
+    return errors | adapter_errors(source, shots)
 
 
-def samplers(source, rng):
-    allowed = [name for name in METHODS if name not in ("exact", "mps")]
+def judged(errors):
+    """The class of the worst error, and its name and size in words."""
+    worst = max(errors, key=lambda name: errors[name][0] - 3 * errors[name][1])
+    error, noise = errors[worst]
+    is_good = all(size <= 1 or size < 2 * spread for size, spread in errors.values())
+    size = "good" if is_good else "bad" if error - 3 * noise >= 2 else "near"
+    return size, f"{worst} is off by {error:.1f} tolerances"
+
+
+def small_samplers(source, rng):
+    allowed = [name for name, one in METHODS.items() if not one.is_exact and name != "mps"]
     yield Sampler(Request(source).engine(allowed).model)
     for place in rng.permutation(len(NAMED)):
         try:
@@ -194,29 +137,50 @@ def samplers(source, rng):
             continue
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sources", type=int, default=330)
-    parser.add_argument("--first", type=int, default=2000, help="the check was tuned below 1000")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
+def sweep(kinds, seeds):
+    """How many results of each class came with a warning, and how many with none."""
     tally = collections.Counter()
-    for seed in range(arguments.first, arguments.first + arguments.sources):
-        rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
-        source = kind(int(rng.integers(8, 13)), rng)
-        truth = source.marginal(range(source.n_bits)).clip(0)
-        for sampler in samplers(source, rng):
-            warned = bool(sampler.sample(1000, 0).caveats)
-            size, miss = worst_miss(source, truth, law_of(sampler, [1]))
-            if (size, warned) in CONTRADICTIONS:
-                size, miss = worst_miss(source, truth, law_of(sampler, range(2, 66)))
+    for seed in seeds:
+        rng, kind = np.random.default_rng(seed), kinds[seed % len(kinds)]
+        if kinds is WIDE:
+            source = kind(round(30 * (200 / 30) ** rng.random()), rng)
+            samplers, errors_of = [Sampler(source)], sampled_errors
+        else:
+            source = kind(int(rng.integers(8, 13)), rng)
+            samplers, errors_of = small_samplers(source, rng), enumerated_errors
+        for sampler in samplers:
+            warned = bool(sampler.sample(100, 0).caveats)
+            assert warned != sampler.check().passed
+            size, error = judged(errors_of(sampler, source, [1]))
+            if (size, warned) in CONTRADICTIONS and kinds is SMALL:
+                size, error = judged(errors_of(sampler, source, range(2, 66)))
             tally[size, warned] += 1
             if (size, warned) in CONTRADICTIONS:
-                name = f"{seed} {kind.__name__}, {sampler.method} {sampler.order}"
-                print(f"{name}: {miss}. {sampler.check().line()}", flush=True)
-    for size, words in (("good", "within"), ("near", "within twice"), ("bad", "beyond twice")):
-        total = tally[size, True] + tally[size, False]
-        print(f"{words} the tolerance: {tally[size, True]} of {total} warned")
+                method = METHODS[sampler.method].describe(sampler.order)
+                print(f"{seed} {kind.__name__}, {source.n_bits} bits, {method}: {error}.")
+                print(sampler.check(), flush=True)
+    return tally
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sources", type=int, default=330, help="the number of small ones")
+    parser.add_argument("--wide", type=int, default=70, help="the number of wide ones")
+    parser.add_argument("--first", type=int, default=4000, help="the check was tuned below 4000")
+    parser.add_argument("--strict", action="store_true", help="fail if the check is ever wrong")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    n_wrong = 0
+    for title, kinds, count in [
+        ("Small", SMALL, arguments.sources),
+        ("Wide", WIDE, arguments.wide),
+    ]:
+        tally = sweep(kinds, range(arguments.first, arguments.first + count))
+        n_wrong += sum(tally[one] for one in CONTRADICTIONS)
+        for size, words in (("good", "within"), ("near", "within twice"), ("bad", "beyond twice")):
+            total = tally[size, True] + tally[size, False]
+            print(f"{title}, {words} the tolerances: {tally[size, True]} of {total} warned")
+    sys.exit(arguments.strict and n_wrong > 0)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """What an adapter tells `auto` and the check about its kind of source."""
 
 import math
+import time
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -21,6 +22,8 @@ MAX_ENUMERATED_BITS = 16
 _SECONDS_PER_TERM = 5e-8
 # The check asks for the total's parity unbidden, so it must not delay the first shot much.
 _PARITY_SECONDS = 0.1
+# A moment that is quick on this many bits does not cost exponentially.
+_PROBE_STEP, _PROBE_BITS = 2, 64
 
 
 @attrs.frozen(eq=False)
@@ -218,9 +221,10 @@ class Domain:
             The bits, or the sites whose counts are summed.
         """
         subset = np.asarray(bits)[None]
-        is_too_wide = subset.size > self.source.max_parity_bits
-        if self.source.has_counts or is_too_wide or self.moment_seconds(subset) > _PARITY_SECONDS:
+        if self.source.has_counts or self.moment_seconds(subset) > _PARITY_SECONDS:
             return None
+        if subset.size > self.source.max_parity_bits:
+            return _wide_moment(self.source, subset)
         return float(self.source.moments(subset)[0])
 
     # What else the check should compare.
@@ -262,6 +266,24 @@ class Domain:
     def unchecked(self) -> tuple[str, ...]:
         """Sentences on what the check cannot see. They inform, and are no cause for a warning."""
         return ()
+
+
+def _wide_moment(source: CumulantSource, subset: Indices) -> float | None:
+    """A moment of more bits than a user's source says that it can give, if it proves able.
+
+    Most formulas take any width, but one that sums over 2^d terms would never return. So the
+    width grows in steps, and a step that is slow or fails ends the attempt.
+    """
+    for width in [*range(_PROBE_STEP, min(subset.size, _PROBE_BITS), _PROBE_STEP), subset.size]:
+        start = time.thread_time()
+        try:
+            with np.errstate(all="ignore"):
+                value = float(source.moments(subset[:, :width])[0])
+        except Exception:  # The source never promised this, so any error is an answer.
+            return None
+        if width < subset.size and time.thread_time() - start > _PARITY_SECONDS:
+            return None
+    return value if abs(value) <= 1 + 1e-9 else None
 
 
 def domain_of(source: CumulantSource) -> Domain:

@@ -40,6 +40,17 @@ def test_the_parity_of_the_total_is_checked():
     assert Sampler(BiasedParity(18, range(18), 0), "cavity", 2, "numpy").check().passed
 
 
+def test_a_wide_parity_is_asked_only_of_a_source_that_can_give_it():
+    class Exponential(BiasedParity):
+        def moments(self, subsets):
+            for _ in range(2 ** np.shape(subsets)[1]):
+                pass
+            return super().moments(subsets)
+
+    assert cumsample.Domain(BiasedParity(90, range(90), 0.7)).parity(np.arange(90)) == 0.7
+    assert cumsample.Domain(Exponential(90, range(90), 0.7)).parity(np.arange(90)) is None
+
+
 def test_the_distribution_of_the_total_is_checked():
     patterns = all_patterns(12)
     weights = np.array([1.0, 1.0, 1.5])[patterns.sum(axis=1) % 3]
