@@ -40,7 +40,7 @@ def low_orders(bits, weights, triples):
 
 
 def signed_errors(true, found):
-    """The errors of each kind of statistic, in tolerances. All but vanishing slopes do not count."""
+    """The errors of each kind of statistic, in tolerances. Vanishing slopes do not count."""
     (rates, pairs, triples), (found_rates, found_pairs, found_triples) = true, found
     upper, sigma = np.triu_indices(len(rates), 1), np.sqrt(np.maximum(pairs.diagonal(), 1e-7))
     scale, common = np.outer(sigma, sigma), np.flatnonzero(sigma > 0.01)

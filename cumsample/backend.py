@@ -20,7 +20,8 @@ class Backend(ABC):
     """A way to run methods. Register the class in the `cumsample.backends` entry-point group."""
 
     name: ClassVar[str]
-    #: `auto` takes the available backend of the highest priority that has the method.
+    #: `auto` takes the available backend of the highest priority that has the method. NumPy has
+    #: 0, Numba 10 and CuPy 20.
     priority: ClassVar[int] = 0
 
     @property

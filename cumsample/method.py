@@ -191,6 +191,8 @@ class Method(ABC):
     #: Whether it enumerates every pattern, so that its order is the number of bits.
     enumerates: ClassVar[bool] = False
     has_log_prob: ClassVar[bool] = True
+    #: Whether it takes a source of counts. Its payload then has `has_counts`, and its kernel
+    #: writes 255 for any count from there up.
     draws_counts: ClassVar[bool] = False
     #: Whether it draws from the table of every cumulant to its order.
     reads_table: ClassVar[bool] = False

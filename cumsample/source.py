@@ -185,7 +185,7 @@ class CumulantSource(ReleasedHooks):
                     advance(len(subsets))
 
     def ties(self) -> Floats | None:
-        """How strongly each pair of bits is coupled, or None to use their mutual information."""
+        """A symmetric matrix of couplings in nats, or None to use their mutual information."""
         return None
 
     def fingerprint(self) -> str:

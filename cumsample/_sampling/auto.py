@@ -35,7 +35,7 @@ def choose(
 ) -> Engine:
     """The fastest of the `allowed` methods that passes the check, or else the closest.
 
-    Speeds are estimated and never timed, so the choice is repeatable. The model says why it was chosen.
+    Speeds are estimated and never timed, so the choice is repeatable.
     """
     offers: list[Offer] = []
     failed: list[Trial] = []

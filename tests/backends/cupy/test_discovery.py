@@ -12,7 +12,8 @@ import pytest
 
 from cumsample import Sampler
 from cumsample.backend import candidate_backends
-from cumsample.backends.cupy import CupyBackend, discovery
+from cumsample.backends.cupy import CupyBackend
+from cumsample.backends.cupy import _discovery as discovery
 from cumsample.backends.cupy._device import Device
 from cumsample.cli.main import main
 from cumsample.errors import UnavailableError
