@@ -31,8 +31,8 @@ from ._comparisons.histograms import Distribution, with_shot_noise
 Condition = tuple[Ones, Given]
 NO_CONDITION: Condition = None, ()
 DEFAULT_MOCKUP_SHOTS = 100_000
-# The core time for shots that estimate the distribution of the total, and their least number.
-_TOTAL_SECONDS, _FEWEST_TOTALS = 5, 5000
+# The core time for shots that estimate the distribution of the total, and their bounds.
+_TOTAL_SECONDS, _FEWEST_TOTALS, _MOST_TOTALS = 5, 5000, 300_000
 
 
 def _means(values: ArrayLike, name: str) -> Floats:
@@ -191,7 +191,9 @@ def exact_totals(source: CumulantSource, seed: int) -> Distribution | None:
             return with_shot_noise(totals, None, seed)
         warnings.simplefilter("ignore", AccuracyWarning)
         sampler = Sampler(source)
-        n_shots = int(min(_TOTAL_SECONDS / (sampler.estimate_seconds(1) * sampler.threads), 1e6))
+        n_shots = int(
+            min(_TOTAL_SECONDS / (sampler.estimate_seconds(1) * sampler.threads), _MOST_TOTALS)
+        )
         if is_exact(sampler) and n_shots >= _FEWEST_TOTALS:
             batches = sampler.batches(n_shots, independent_seed(seed, "totals"))
             sums = np.concatenate([b.outcomes.sum(axis=1, dtype=np.int64) for b in batches])

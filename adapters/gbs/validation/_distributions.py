@@ -18,9 +18,10 @@ from cumsample.toolkit import (
 from cumsample.validation import Distribution
 from cumsample.validation.toolkit import exact_totals
 
+from .._cumulants.photon_numbers import photon_distribution, photon_spectrum
 from .._source import GaussianSource
 from .._state.structure import independent_parts
-from ._amplitudes import checked_gaussian, excited_directions
+from ._amplitudes import checked_gaussian
 from ._phase_space import BATCHES, WIDE, sample_clicks
 
 #: An estimate is trusted if its noise and its known bias make a distance of at most this.
@@ -29,14 +30,18 @@ MOST_ERROR = 0.03
 _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 6e9, 1 << 14, 1 << 18
 # An FFT leaves rounding errors of about this size.
 _NEGLIGIBLE = 1e-14
+# With distinguishable photons, the detectors times the cube of the inputs that take a few seconds.
+_MOST_SPECTRUM_WORK = 3e9
 
 
 def total_distribution(source: CumulantSource, seed: int) -> Distribution | None:
     """The distribution of the sum of any source's outcomes; None if it is out of reach."""
     if not isinstance(source, GaussianSource):
         return exact_totals(source, seed)
-    if source.has_counts:
+    if source.state.resolving:
         return count_distribution(source)
+    if source.has_counts:
+        source = GaussianSource.from_state(source.state.fanned_out())
     first, second = halves(np.arange(source.n_bits))
     return click_distributions(source, first, second, None, seed)[0]
 
@@ -137,7 +142,9 @@ def _seen_by(source: GaussianSource, detectors: Indices) -> GaussianSource:
     """The clicks of these detectors alone."""
     if not source.has_counts and np.array_equal(detectors, np.arange(source.n_bits)):
         return source
-    state = attrs.evolve(source.state.of_detectors(detectors), resolving=False)
+    state = source.state.of_detectors(detectors)
+    dark_counts = -np.expm1(-state.dark_rates)
+    state = attrs.evolve(state, resolving=False, pseudo_pnr=1, dark_counts=dark_counts)
     return GaussianSource.from_state(state)
 
 
@@ -203,44 +210,40 @@ def count_distribution(source: GaussianSource) -> Distribution:
     >>> count_distribution(GaussianSource([[3, 0], [0, 3]])).probabilities[:3].round(3)
     array([0.5  , 0.25 , 0.125])
     """
-    state = checked_gaussian(source).state.of_detectors(np.arange(source.n_bits))
-    variances, directions = excited_directions(state)
-    along = state.means @ directions
-    steady = max(0, float(state.means @ state.means - along @ along)) / 4 + state.dark_rates.sum()
-    pmf = _count_probabilities(variances, along, steady)
-    return Distribution(pmf[: np.flatnonzero(pmf)[-1] + 1])
+    return Distribution(_photon_numbers(*photon_spectrum(checked_gaussian(source).state)))
 
 
-def detector_distributions(source: GaussianSource) -> Floats:
-    """The probability of each count that a shot can hold, as detectors × 256."""
+def detector_distributions(source: GaussianSource) -> Floats | None:
+    """The probability of each outcome at each detector, as detectors × 256, if that is quick."""
     state, pmfs = source.state, np.zeros((source.n_bits, 256))
-    for pmf, quadratures, rate in zip(pmfs, state.by_detector(), state.dark_rates, strict=True):
-        own = quadratures[quadratures >= 0]
-        variances, directions = np.linalg.eigh(state.excess(own))
-        found = _count_probabilities(variances, state.means[own] @ directions, rate)
-        pmf[: len(found)] = found[:256]
-        pmf[-1] += found[256:].sum()
+    if state.indistinguishability < 1 and source.n_bits * state.n_inputs**3 > _MOST_SPECTRUM_WORK:
+        return None
+    for detector, quadratures in enumerate(state.by_detector()):
+        if state.indistinguishability < 1:
+            found = _photon_numbers(*photon_spectrum(state.of_detectors([detector])))
+        else:
+            own = quadratures[quadratures >= 0]
+            excess, axes = np.linalg.eigh(state.excess(own))
+            found = _photon_numbers(excess + 1, state.means[own] @ axes, state.dark_rates[detector])
+        if not state.resolving:
+            found = _occupied_bins(found, state.pseudo_pnr)
+        pmfs[detector, : len(found)] = found[:256]
+        pmfs[detector, -1] += found[256:].sum()
     return pmfs
 
 
-def _count_probabilities(variances: Floats, means: Floats, steady: float) -> Floats:
-    """The distribution of a photon number, from the eigenvalues of V − I and the means along them.
+def _occupied_bins(photons: Floats, n_bins: int) -> Floats:
+    """The distribution of the bins that click, if each photon picks one at random."""
+    repeat, pmf = np.arange(n_bins + 1) / n_bins, np.zeros(n_bins + 1)
+    for probability in photons[::-1]:
+        pmf = pmf * repeat + np.roll(pmf * (1 - repeat), 1)
+        pmf[0] += probability
+    return pmf
 
-    With ν half those eigenvalues, y the means over √2 and w = 1 − z, the generating function is
-    Π (1 + w ν)^−½ exp(−½ w y² / (1 + w ν)), times that of a Poisson count of mean `steady`.
-    """
-    nu, squares = variances / 2, means**2 / 2
-    mean = (nu + squares).sum() / 2 + steady
-    variance = mean + (nu**2 / 2 + nu * squares).sum()
-    # Far out, the most excited direction makes the distribution fall by e in each 1 + ν counts.
-    length = 2 * int((mean + 10 * np.sqrt(max(variance, 0)) + 35 * (1 + nu.max(initial=0))) / 2)
-    require_memory(100 * length, "The distribution of the counts", "Lower the mean photon number.")
-    w = 1 - np.exp(-2j * np.pi * np.arange(length // 2 + 1) / length)
-    logs = -w * steady
-    for value, square in zip(nu, squares, strict=True):
-        # Each factor takes its own root: that of the product would cross the branch cut.
-        factor = 1 + w * max(value, 1e-16 - 0.5)
-        logs -= (np.log(factor) + w * square / factor) / 2
-    pmf = np.fft.irfft(np.exp(logs), length)
+
+def _photon_numbers(variances: Floats, means: Floats, poisson_mean: float) -> Floats:
+    length = int(30 * variances.max() + variances.sum() + means @ means)
+    require_memory(200 * length, "The photon-number distribution", "Lower the mean photon number.")
+    pmf = photon_distribution(variances.clip(1e-15), means, poisson_mean)
     pmf[pmf < _NEGLIGIBLE] = 0
     return np.asarray(pmf / pmf.sum())

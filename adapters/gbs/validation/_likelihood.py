@@ -27,7 +27,7 @@ from cumsample.validation.toolkit import UNDEFINED, UNTRUSTED
 
 from .._state.arguments import real_number
 from ._distributions import total_distribution
-from ._mockups import checked_boson_source, rival_source
+from ._mockups import BosonSource, checked_boson_source, rival_source
 from ._probabilities import Probabilities, probabilities_of
 
 #: A total is left out if rounding moves most of its log-probabilities by this much.
@@ -103,17 +103,20 @@ class Scorer:
         self, source: CumulantSource, probabilities: Probabilities, totals: Distribution
     ) -> None:
         self.source, self.totals, self._probabilities = source, totals, probabilities
-        self.unit = "photon" if getattr(getattr(source, "state", None), "resolving", 0) else "click"
-        #: The largest outcome of one detector.
-        self.largest = 1
-        if source.has_counts:
-            self.largest = _MAX_TOTAL
+        #: What the detectors count, and the most that one of them can.
+        self.unit, self.largest = "click", 1
+        if isinstance(source, BosonSource):
+            self.largest = source.state.pseudo_pnr
+            if source.state.resolving:
+                self.unit, self.largest = "photon", _MAX_TOTAL
 
     @classmethod
-    def of(cls, source: CumulantSource, seed: int) -> "Scorer | None":
+    def of(
+        cls, source: CumulantSource, seed: int, totals: Distribution | None = None
+    ) -> "Scorer | None":
         """None if the probabilities of the source's shots, or of their totals, are out of reach."""
         probabilities = probabilities_of(source)
-        totals = None if probabilities is None else total_distribution(source, seed)
+        totals = totals or (None if probabilities is None else total_distribution(source, seed))
         return cls(source, probabilities, totals) if probabilities and totals else None
 
     def seconds(self, shots: Bits) -> float:
@@ -255,9 +258,11 @@ def _by_total(batches: Iterable[Bits], clicks: Sequence[int], most: int, seed: i
     return {n: shots for n, (_, shots) in sorted(kept.items()) if len(shots) >= FEWEST_SHOTS}
 
 
-def required_scorer(source: CumulantSource, seed: int) -> Scorer:
+def required_scorer(
+    source: CumulantSource, seed: int, totals: Distribution | None = None
+) -> Scorer:
     """`Scorer.of`, which must exist."""
-    if (scorer := Scorer.of(source, seed)) is None:
+    if (scorer := Scorer.of(source, seed, totals)) is None:
         raise LimitError(
             f"The exact probabilities of the shots of {source!r}, or of their totals, are out of "
             "reach. Leave out XEB and the Bayesian test (--xeb)."

@@ -19,19 +19,41 @@ from cumsample.toolkit import (
 )
 from cumsample.validation.toolkit import check_mockup, drawn_stream
 
+from .._fock.source import FockSource
+from .._fock.state import FockState
 from .._source import GaussianSource
 from .._state.gaussian import GaussianState
 from ._amplitudes import PositiveP
 
-MOCKUPS = ("squashed", "thermal", "independent")
+MOCKUPS = ("squashed", "thermal", "independent", "distinguishable")
+BosonSource = GaussianSource | FockSource
 _SHOTS_PER_STEP = 1 << 10
 
 
-def checked_boson_source(source: object) -> GaussianSource:
+def checked_boson_source(source: object) -> BosonSource:
     """`source`, if it is a boson sampler's."""
-    if not isinstance(source, GaussianSource):
-        raise InputError(f"This needs a GaussianSource, not {type(source).__name__}.")
+    if not isinstance(source, BosonSource):
+        raise InputError(
+            f"This needs a GaussianSource or a FockSource, not {type(source).__name__}."
+        )
     return source
+
+
+def mockups_of(source: BosonSource) -> list[str]:
+    """The names of the mock-ups that this source has."""
+    if isinstance(source, FockSource):
+        return [name for name in MOCKUPS if name != "squashed"]
+    return [n for n in MOCKUPS if n != "distinguishable" or source.state.displacements is not None]
+
+
+def checked_name(name: str, source: BosonSource) -> str:
+    """`name`, if this source has such a mock-up."""
+    if one_of(name, "mock-up", MOCKUPS) not in (known := mockups_of(source)):
+        reason = "squeezed inputs"
+        if name == "distinguishable":
+            reason = "the squeezing and the transmission, since a covariance names no inputs"
+        raise InputError(f"The {name} mock-up needs {reason}. Choose from {', '.join(known)}.")
+    return name
 
 
 def rival_source(source: CumulantSource, name: str | CumulantSource) -> CumulantSource:
@@ -39,19 +61,25 @@ def rival_source(source: CumulantSource, name: str | CumulantSource) -> Cumulant
 
     Parameters
     ----------
-    source : GaussianSource
+    source : GaussianSource or FockSource
         The experiment.
-    name : {"squashed", "thermal", "independent"}
+    name : {"squashed", "thermal", "independent", "distinguishable"}
         "thermal" replaces each input by a thermal state of the same mean photon number.
         "squashed" has that number too, with the noise of vacuum in the squeezed quadrature.
         "independent" has the true click rates or mean photon numbers, and no correlation.
+        "distinguishable" keeps the inputs, but photons of different inputs do not interfere.
 
     Returns
     -------
-    GaussianSource
+    GaussianSource or FockSource
         The mock-up. If the source was given as a covariance matrix, its inputs are taken to be
         the eigenmodes of the output. That is the usual mock-up if the inputs can be told apart
         there, and otherwise a classical state with the same photon numbers.
+
+    Raises
+    ------
+    InputError
+        For "squashed" without squeezers, or "distinguishable" without known inputs.
 
     Examples
     --------
@@ -65,17 +93,36 @@ def rival_source(source: CumulantSource, name: str | CumulantSource) -> Cumulant
     if isinstance(name, CumulantSource):
         check_mockup(type(name).__name__, name, source)
         return name
-    return _classical(source, one_of(name, "mock-up", MOCKUPS))
+    if checked_name(name, source) == "distinguishable":
+        return source.with_indistinguishability(0)
+    return _classical(source, name)
 
 
-def _classical(source: GaussianSource, name: str) -> GaussianSource:
+def _classical(source: BosonSource, name: str) -> GaussianSource:
     state = source.state
     if name == "independent":
         # A thermal state of n photons has the variance 2n + 1.
         variances, alone = np.tile(2 * _thermal_photons(source) + 1, 2), np.arange(source.n_bits)
         groups = tuple((mode,) for mode in alone.tolist())
-        apart = GaussianState(variances, 0 * variances, groups, resolving=state.resolving)
+        apart = GaussianState(
+            variances, 0 * variances, groups, resolving=state.resolving, pseudo_pnr=state.pseudo_pnr
+        )
         return GaussianSource.from_state(apart)
+    if isinstance(state, FockState):
+        variances = np.tile(2 * state.factorial_moment(1) + 1, 2)
+        n_inputs, n_modes = state.amplitudes.shape
+        thermal = GaussianState(
+            variances,
+            np.zeros(2 * n_modes),
+            state.groups,
+            np.ascontiguousarray(state.amplitudes.T),
+            state.dark_counts,
+            state.resolving,
+            state.pseudo_pnr,
+            displacements=np.zeros(n_inputs, np.complex128),
+            indistinguishability=state.indistinguishability,
+        )
+        return GaussianSource.from_state(thermal)
     if state.inputs.ndim == 1:
         inputs = state.inputs.reshape(2, -1)
         if name == "squashed":
@@ -97,12 +144,16 @@ def _classical(source: GaussianSource, name: str) -> GaussianSource:
     )
 
 
-def _thermal_photons(source: GaussianSource) -> Floats:
-    """The mean n of a thermal state with each detector's mean count, or its P(0) = 1 / (n + 1)."""
-    detectors = np.arange(source.n_bits)[:, None]
-    if source.has_counts:
-        return source.outcome_cumulants(detectors).clip(0)
-    return np.asarray(2 / (1 + source.cumulants(detectors)).clip(2e-7, 2) - 1)
+def _thermal_photons(source: BosonSource) -> Floats:
+    """The mean n of a thermal state that gives each detector its mean outcome."""
+    means, bins = (
+        source.outcome_cumulants(np.arange(source.n_bits)[:, None]),
+        source.state.pseudo_pnr,
+    )
+    if source.state.resolving:
+        return means.clip(0)
+    # Each bin stays silent with the probability 1 / (1 + n / bins).
+    return np.asarray(bins * (1 / (1 - means / bins).clip(1e-7, 1) - 1))
 
 
 def _squashed(number: Array, pairs: Array) -> Array:
@@ -121,8 +172,9 @@ def mockup_stream(
     n_shots, seed = whole_number(n_shots, "The number of shots"), whole_number(seed, "The seed")
     with using_threads():
         rival = rival_source(source, mockup)
-        if not isinstance(mockup, str) or not isinstance(rival, GaussianSource):
+        if not isinstance(mockup, str) or mockup == "distinguishable":
             return drawn_stream(rival, n_shots, seed, name)
+        assert isinstance(rival, GaussianSource)
         amplitudes = None if mockup == "independent" else PositiveP(rival.state)
 
     def draw(first: int) -> tuple[Bits, None]:
@@ -133,6 +185,8 @@ def mockup_stream(
             photons = amplitudes.photons(_SHOTS_PER_STEP, generator).real.T.clip(0)
         if not source.has_counts:
             shots: Array = generator.random(photons.shape) >= np.exp(-photons)
+        elif (bins := rival.state.pseudo_pnr) > 1:
+            shots = generator.binomial(bins, -np.expm1(-photons / bins))
         elif (shots := generator.poisson(photons)).max() > 255:
             raise LimitError(
                 f"The {name} mock-up gave {shots.max():,} photons, and a shot holds at most 255. "
@@ -151,7 +205,7 @@ def sample_rival(source: CumulantSource, name: str, n_shots: int, seed: int = 0)
 
     Parameters
     ----------
-    source : GaussianSource
+    source : GaussianSource or FockSource
         The experiment.
     name : str
         The mock-up, as for `rival_source`.

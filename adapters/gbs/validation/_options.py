@@ -9,7 +9,7 @@ from cumsample.cli.adapter import InputPath, count
 from cumsample.validation.toolkit import DEFAULT_MOCKUP_SHOTS
 
 from ._likelihood import DEFAULT_SECONDS, DEFAULT_SHOTS, Budget
-from ._mockups import MOCKUPS
+from ._mockups import MOCKUPS, checked_boson_source, mockups_of
 from ._published import read_published
 from ._suite import GbsSuite
 
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         choices=MOCKUPS,
         metavar="NAME",
-        help=f"draw and test classical mock-ups too: {', '.join(MOCKUPS)}; all if none is named",
+        help=f"test classical mock-ups too: {', '.join(MOCKUPS)}; by default all that apply",
     )
     what = f"the shots of each mock-up (default: {DEFAULT_MOCKUP_SHOTS:,})"
     add("--rival-shots", type=count, default=DEFAULT_MOCKUP_SHOTS, metavar="N", help=what)
@@ -74,7 +74,9 @@ def suite_from(source: CumulantSource, arguments: argparse.Namespace) -> GbsSuit
         published[f"published {folder if f'published {name}' in published else name}"] = summary
     return GbsSuite(
         source,
-        MOCKUPS if arguments.rivals == [] else arguments.rivals or (),
+        mockups_of(checked_boson_source(source))
+        if arguments.rivals == []
+        else arguments.rivals or (),
         rival_shots=arguments.rival_shots,
         xeb=Budget(**given) if given or arguments.xeb else None,
         extra=published,

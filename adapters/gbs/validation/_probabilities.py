@@ -15,6 +15,8 @@ from cumsample.toolkit import (
     require_memory,
 )
 
+from .._fock.probabilities import probability_seconds
+from .._fock.source import FockSource
 from .._source import GaussianSource
 from ._hafnians import GeneratingFunction
 from ._torontonian import EPSILON, torontonians
@@ -40,11 +42,28 @@ class Probabilities(Protocol):
 def probabilities_of(source: CumulantSource) -> Probabilities | None:
     """None for a source of another kind whose bits are too many to enumerate."""
     if isinstance(source, GaussianSource):
-        is_plain = not source.has_counts and max(map(len, source.state.groups)) == 1
-        return Torontonians(source) if is_plain else GeneratingFunction(source.state)
+        state = source.state
+        if source.has_counts or state.indistinguishability < 1 or max(map(len, state.groups)) > 1:
+            return GeneratingFunction(state)
+        return Torontonians(source)
+    if isinstance(source, FockSource):
+        return _Permanents(source)
     if not source.has_counts and source.n_bits <= source.max_marginal_bits:
         return _Enumerated(source)
     return None
+
+
+class _Permanents:
+    def __init__(self, source: FockSource) -> None:
+        self._source = source
+
+    def seconds(self, patterns: Bits) -> float:
+        state = self._source.state
+        return sum(probability_seconds(state, row) for row in patterns.astype(np.int64))
+
+    def logs(self, patterns: Bits) -> tuple[Floats, Floats]:
+        values = self._source.probabilities(patterns)
+        return np.log(values.clip(1e-300)), np.zeros(len(values))
 
 
 class _Enumerated:

@@ -1,13 +1,14 @@
 """The tests of boson sampling, as a part of a report."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from math import comb
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 from cumsample import CumulantSource, InputError
-from cumsample.toolkit import Floats, one_of, whole_number
+from cumsample.toolkit import Floats, domain_of, whole_number
 from cumsample.validation import Distribution, Result, Status, Suite
 from cumsample.validation.toolkit import (
     DEFAULT_MOCKUP_SHOTS,
@@ -23,18 +24,26 @@ from cumsample.validation.toolkit import (
     check_mockup,
 )
 
+from .._fock.source import FockSource
 from .._source import GaussianSource
 from ._distributions import (
     click_distributions,
-    count_distribution,
     detector_distributions,
     halves,
+    total_distribution,
 )
 from ._likelihood import FEWEST_SHOTS, Budget, Scorer, Scores, required_scorer
-from ._mockups import MOCKUPS, checked_boson_source, mockup_stream, rival_source
+from ._mockups import (
+    MOCKUPS,
+    BosonSource,
+    checked_boson_source,
+    checked_name,
+    mockup_stream,
+    rival_source,
+)
 
-#: The Bayesian test is against these where no mock-up is named.
-_USUAL_MOCKUPS = ("squashed", "thermal")
+# The time for the true cumulants of one order, where each has a cost of its own.
+_ORDER_SECONDS, _USUAL_SUBSETS = 20, 20_000
 _TRANSPOSED = (
     "they fit the transposed matrix much better. If its rows are outputs, pass --rows outputs "
     '(rows="outputs"); if they are inputs, --rows inputs.'
@@ -46,7 +55,7 @@ class GbsSuite(Suite):
 
     Parameters
     ----------
-    source : GaussianSource
+    source : GaussianSource or FockSource
         The experiment.
     rivals : list of str or CumulantSource, or a dict of these by label
         Mock-ups to draw and test beside the shots: names that `rival_source` takes, or any other
@@ -69,10 +78,10 @@ class GbsSuite(Suite):
     Report({'thermal': 'fail'})
     """
 
-    source_type = GaussianSource
+    source_type: ClassVar[type] = GaussianSource
     ones_name = "total clicks"
     rate_name = "click rate"
-    default_order = 5
+    default_order: int | None = 5
     max_table_entries = 5 * 10**8
     screening = 4
 
@@ -92,12 +101,28 @@ class GbsSuite(Suite):
         self._rival_shots = whole_number(rival_shots, "The shots of a mock-up", 1, MAX_SHOTS)
         self._budget, self._extra = xeb, dict(extra or {})
         self._known: dict[int, tuple[Distribution, Distribution]] = {}
-        if source.has_counts:
+        self._totals: dict[int, Distribution | None] = {}
+        if source.state.resolving:
             self.ones_name, self.rate_name = "total count", "mean count"
+        elif source.has_counts:
+            self.rate_name = "mean number of clicks"
+        if source.has_counts:
             self.max_table_entries = 5 * 10**6
-        widest = max(map(len, source.state.groups))
         # A cumulant costs more as the cube of a detector's modes.
-        self.max_table_entries //= widest**3
+        self.max_table_entries //= max(map(len, source.state.groups)) ** 3
+        if isinstance(source, FockSource) and not source.state.resolving:
+            self._fit_to_time(source)
+
+    def _fit_to_time(self, source: FockSource) -> None:
+        """Stop at the last order whose cumulants are quick: for clicks, each takes permanents."""
+        domain, self.default_order, self.screening = domain_of(source), 1, 1
+        for size in range(2, min(source.n_bits, 5) + 1):
+            each, count = domain.moment_seconds(np.arange(size)[None]), comb(source.n_bits, size)
+            if size > 2 and each * min(count, _USUAL_SUBSETS) > _ORDER_SECONDS:
+                break
+            self.default_order = size
+            if each * count > _ORDER_SECONDS:
+                self.max_table_entries = min(self.max_table_entries, count - 1)
 
     def extra_sets(self, seed: int) -> dict[str, Any]:
         shots = self._rival_shots
@@ -106,37 +131,42 @@ class GbsSuite(Suite):
             for label, mockup in self._mockups.items()
         }
 
-    def ones_distribution(self, seed: int) -> Distribution:
-        if self._source.has_counts:
-            return count_distribution(self._source)
-        return self._clicks(seed)[0]
+    def ones_distribution(self, seed: int) -> Distribution | None:
+        if isinstance(self._source, GaussianSource) and not self._source.has_counts:
+            return self._clicks(self._source, seed)[0]
+        if seed not in self._totals:
+            self._totals[seed] = total_distribution(self._source, seed)
+        return self._totals[seed]
 
     def histograms(self, seed: int) -> list[Histogram]:
-        detectors = np.arange(self._source.n_bits)
+        source, detectors = self._source, np.arange(self._source.n_bits)
         first, second = halves(detectors)
-        if self._source.has_counts or not len(second):
+        if isinstance(source, FockSource) or source.has_counts or not len(second):
             return []
         weights = np.where(detectors < len(first), len(second) + 1, 1)
-        return [Histogram("clicks in two halves", weights, self._clicks(seed)[1])]
+        return [Histogram("clicks in two halves", weights, self._clicks(source, seed)[1])]
 
-    def site_distributions(self) -> Floats:
-        return detector_distributions(self._source)
+    def site_distributions(self) -> Floats | None:
+        source = self._source
+        return detector_distributions(source) if isinstance(source, GaussianSource) else None
 
     def misreadings(self) -> dict[str, CumulantSource]:
-        other = self._source.transposed()
+        other = self._source.transposed() if isinstance(self._source, GaussianSource) else None
         return {} if other is None else {_TRANSPOSED: other}
 
-    def _clicks(self, seed: int) -> tuple[Distribution, Distribution]:
+    def _clicks(self, source: GaussianSource, seed: int) -> tuple[Distribution, Distribution]:
         if seed not in self._known:
-            first, second = halves(np.arange(self._source.n_bits))
-            self._known[seed] = click_distributions(self._source, first, second, None, seed)
+            first, second = halves(np.arange(source.n_bits))
+            self._known[seed] = click_distributions(source, first, second, None, seed)
         return self._known[seed]
 
     def extra_tests(self, sets: Mapping[str, Spool], seed: int) -> tuple[list[Result], list[Chart]]:
         if self._budget is None or not sets:
             return [], []
-        truth, seconds = required_scorer(self._source, seed), self._budget.seconds
-        mockups = self._mockups or {name: name for name in _USUAL_MOCKUPS}
+        truth = required_scorer(self._source, seed, self.ones_distribution(seed))
+        seconds = self._budget.seconds
+        usual = "distinguishable" if isinstance(self._source, FockSource) else "squashed"
+        mockups = self._mockups or {name: name for name in (usual, "thermal")}
         batches = [(bits for _, bits in spool.batches()) for spool in sets.values()]
         choices = self._budget.choose(truth, batches, 1 + len(mockups), seed)
         chosen = dict(zip(sets, choices, strict=True))
@@ -168,7 +198,13 @@ class GbsSuite(Suite):
         return results, _xeb_charts(scores, self.ones_name)
 
 
-def _labelled(mockups: Any, source: CumulantSource) -> dict[str, str | CumulantSource]:
+class FockSuite(GbsSuite):
+    """The same tests, registered for single photons."""
+
+    source_type = FockSource
+
+
+def _labelled(mockups: Any, source: BosonSource) -> dict[str, str | CumulantSource]:
     if isinstance(mockups, list | tuple):
         mockups = {m if isinstance(m, str) else f"mock-up {n}": m for n, m in enumerate(mockups, 1)}
     if not isinstance(mockups, Mapping):
@@ -179,7 +215,7 @@ def _labelled(mockups: Any, source: CumulantSource) -> dict[str, str | CumulantS
         if isinstance(mockup, CumulantSource):
             check_mockup(str(label), mockup, source)
         else:
-            one_of(mockup, "mock-up", MOCKUPS)
+            checked_name(mockup, source)
     return {str(label): mockup for label, mockup in mockups.items()}
 
 

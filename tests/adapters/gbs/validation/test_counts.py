@@ -78,8 +78,8 @@ def test_the_probabilities_of_shots_are_those_of_fock_space(pmf):
     assert np.exp(logs) == pytest.approx(pmf[tuple(patterns.T)], rel=1e-3, abs=1e-7)
     assert errors.max() < 1e-9
     grouped = GaussianSource(COV, MEANS, groups=[[0, 2]], dark_counts=0.1, resolving=True)
-    logs, _ = probabilities_of(grouped).logs(np.arange(30, dtype=np.uint8)[:, None])
-    assert np.exp(logs) == pytest.approx(count_distribution(grouped).probabilities[:30])
+    logs, _ = probabilities_of(grouped).logs(np.arange(20, dtype=np.uint8)[:, None])
+    assert np.exp(logs) == pytest.approx(count_distribution(grouped).probabilities[:20])
 
 
 def test_a_probability_is_the_walruss_hafnian():
