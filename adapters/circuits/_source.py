@@ -43,6 +43,7 @@ FEW_SECONDS = 15.0
 # The wait may be longer where the only other way is a twirl that changes the outcomes.
 _UNTWIRLED_SECONDS = 90.0
 _UNPRICED_SUBSETS = 100
+_MAX_READOUT_TERMS = 1 << 16
 _MAX_DRAWS = 1 << 22
 # A state with such bonds, like GHZ or W, has no high orders of its own.
 _SIMPLE_BOND = 4
@@ -364,6 +365,11 @@ class CircuitSource(CumulantSource):
         return seconds
 
     def _seconds(self, examples: Indices, count: float) -> float:
+        errors = self.readout.errors[examples]
+        # A biased readout error expands a moment into those of all its subsets.
+        n_terms = 2.0 ** min(examples.shape[1], 99) * (errors[..., 0] != errors[..., 1]).any()
+        if n_terms > _MAX_READOUT_TERMS:
+            return np.inf
         few = examples[:: len(examples) // 4 + 1]
         cones = [qubits for bits in few if (qubits := self.readout.qubits_of(bits))]
         return float(self._exact.seconds(cones, count)) if cones else 0.0

@@ -1,24 +1,24 @@
-"""A Qiskit estimator primitive, for diagonal observables."""
+"""A Qiskit estimator primitive."""
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
-from qiskit import ClassicalRegister
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveJob, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
 from cumsample import AccuracyWarning, InputError, LimitError
 from cumsample.toolkit import number_array, using_threads, whole_number
 
-from .._analysis.energy import by_size, energies
-from .._builders import Ising
+from .._analysis.energy import by_size
 from .._source import CircuitSource
-from ._base import Emulating, RecordDict
+from ._base import Emulating, Job, RecordDict
 from ._method_cache import Choices
+from ._observables import Diagonal, Group, commuting_groups, product_mean
 
 DEFAULT_PRECISION = 1 / 64
 # Exact correlators that would take longer, by a count of operations, give way to shots.
@@ -26,10 +26,38 @@ _EXACT_SECONDS = 60.0
 
 
 class CumulantEstimator(Emulating, BaseEstimatorV2):  # type: ignore[misc]
-    """A `BaseEstimatorV2` for sums of products of Z.
+    """A Qiskit `BaseEstimatorV2` for sums of Pauli strings and projectors.
 
-    A value is exact, with a standard error of 0, where the correlators are within reach. Otherwise
-    it is the mean of 1 / precision² shots. Final measurements are ignored, as Qiskit Runtime does.
+    The terms are sorted into groups that one choice of bases measures. A group's value is exact,
+    with a standard error of 0, where its correlators are within reach. Otherwise it is the mean of
+    1 / precision² shots, whose check includes the observable. Final measurements are ignored, as
+    on Qiskit Runtime, and a change of basis adds no noise.
+
+    Parameters
+    ----------
+    mode : optional
+        What a program for Qiskit Runtime passes. An `AerSimulator` lends its noise model. Another
+        backend's errors are left out, with a warning, unless it is also given as `noise`.
+    options : dict or Runtime's options, optional
+        The defaults, the seeds and ``simulator.noise_model`` take effect. A setting that would
+        change the result on Runtime, and is ignored here, gives a warning.
+    default_precision : float, default 1/64
+        The precision of a PUB that names none.
+    seed : int, optional
+        With a seed, every call of `run` draws the same shots for the same PUBs and method.
+    method, order, backend, threads
+        As for `cumsample.Sampler`.
+    readout_error, depolarizing, noise, twirl
+        As for `CircuitSource`. A list of readout errors has an entry for each qubit.
+
+    Examples
+    --------
+    >>> from qiskit import QuantumCircuit
+    >>> from cumsample.adapters.circuits import CumulantEstimator
+    >>> bell = QuantumCircuit(2)
+    >>> _ = bell.h(0), bell.cx(0, 1)
+    >>> CumulantEstimator().run([(bell, ["XX", "YY", "ZZ"])]).result()[0].data.evs.round(6)
+    array([ 1., -1.,  1.])
     """
 
     def __init__(
@@ -46,22 +74,35 @@ class CumulantEstimator(Emulating, BaseEstimatorV2):  # type: ignore[misc]
         readout_error: ArrayLike = 0.0,
         depolarizing: ArrayLike = 0.0,
         noise: Any = None,
+        twirl: bool = False,
     ) -> None:
         choices = Choices(method, order, backend, threads)
-        super().__init__(mode, options, seed, choices, readout_error, depolarizing, noise)
+        super().__init__(mode, options, seed, choices, readout_error, depolarizing, noise, twirl)
         if default_precision is not None:
             self.options.default_precision = default_precision
         self._default_precision()
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> Any:
-        """Start a job. Its result has `evs` and `stds` for each PUB."""
+        """Start a job, whose result has `evs` and `stds` for each PUB.
+
+        Parameters
+        ----------
+        pubs : iterable
+            Tuples of a circuit, its observables, its parameters' values and its precision.
+        precision : float, optional
+            The precision of each PUB that names none.
+
+        Returns
+        -------
+        qiskit.primitives.PrimitiveJob
+            In its result, ``metadata["records"]`` says how any shots were drawn.
+        """
         precision = self._default_precision() if precision is None else _checked(precision)
         try:
             coerced = [EstimatorPub.coerce(pub, precision) for pub in pubs]
         except (TypeError, ValueError) as error:
             raise InputError(f"`run` takes a list of estimator PUBs: {error}") from error
-        sums = [[_ising(one) for one in pub.observables.ravel().tolist()] for pub in coerced]
-        job = PrimitiveJob(self._run, coerced, sums, self._run_seed())
+        job = PrimitiveJob(self._run, coerced, self._job())
         job._submit()
         return job
 
@@ -71,51 +112,67 @@ class CumulantEstimator(Emulating, BaseEstimatorV2):  # type: ignore[misc]
         precision = self.options.default_precision
         return DEFAULT_PRECISION if precision is None else _checked(precision)
 
-    def _run(self, pubs: Sequence[Any], sums: Sequence[list[Ising]], seed: int) -> Any:
+    def _run(self, pubs: Sequence[Any], job: Job) -> Any:
         results, first_shot = [], 0
-        for pub, observables in zip(pubs, sums, strict=True):
+        for pub in pubs:
             shots = max(2, math.ceil((pub.precision or DEFAULT_PRECISION) ** -2 - 1e-6))
-            results.append(self._run_pub(pub, observables, shots, seed, first_shot))
-            first_shot += pub.parameter_values.size * shots
+            groups = commuting_groups(pub.observables.ravel().tolist(), pub.circuit.num_qubits)
+            results.append(self._run_pub(pub, groups, shots, job, first_shot))
+            first_shot += len(groups) * pub.parameter_values.size * shots
         return PrimitiveResult(results, metadata={"version": 2})
 
-    def _run_pub(
-        self, pub: Any, observables: list[Ising], shots: int, seed: int, first_shot: int
-    ) -> Any:
-        qubits = sorted({qubit for terms in observables for term in terms for qubit in term}) or [0]
-        circuit = pub.circuit.remove_final_measurements(inplace=False)
-        bit_of = {qubit: circuit.num_clbits + place for place, qubit in enumerate(qubits)}
-        circuit.add_register(register := ClassicalRegister(len(qubits)))
-        circuit.measure(qubits, register)
-        errors = number_array(self._readout_error, "readout_error")
-        if errors.shape[:1] == (circuit.num_qubits,):
-            errors = errors[[0] * (circuit.num_clbits - len(qubits)) + qubits]
-        sums = [{tuple(map(bit_of.__getitem__, t)): w for t, w in s.items()} for s in observables]
-        values = pub.parameter_values
+    def _run_pub(self, pub: Any, groups: list[Group], shots: int, job: Job, first_shot: int) -> Any:
+        bare, values = pub.circuit.remove_final_measurements(inplace=False), pub.parameter_values
         bound, which = np.broadcast_arrays(
             np.arange(values.size).reshape(values.shape),
-            np.arange(len(sums)).reshape(pub.observables.shape),
+            np.arange(pub.observables.size).reshape(pub.observables.shape),
         )
-        evs, stds, records = np.zeros(pub.shape), np.zeros(pub.shape), []
+        evs, variances, records = np.zeros(pub.shape), np.zeros(pub.shape), []
+        caveats: list[str] = []
         for number, place in enumerate(np.ndindex(values.shape)):
-            source = self._source(values.bind(circuit, place), errors)
-            wanted = [sums[index] for index in which[bound == number].tolist()]
-            with using_threads(self._choices.threads):
-                found = _exact(source, wanted)
-            if found is None:
-                sampler = self._choices.sampler(source)
-                samples = sampler.sample(shots, seed, first_shot=first_shot + number * shots)
-                each = [energies(terms, samples.bits) for terms in wanted]
-                found = [(one.mean(), one.std(ddof=1) / math.sqrt(shots)) for one in each]
-                records.append(RecordDict(samples.record))
-            evs[bound == number], stds[bound == number] = np.reshape(found, (-1, 2)).T
+            circuit, chosen = values.bind(bare, place), bound == number
+            for index, group in enumerate(groups):
+                wanted = [group.diagonal(k, bare.num_clbits) for k in which[chosen].tolist()]
+                if not any(one.terms or one.products for one in wanted):
+                    continue
+                source = _source(job, group.measuring(circuit))
+                with using_threads(self._choices.threads):
+                    found = _exact(source, wanted)
+                if found is None:
+                    first = first_shot + (index * values.size + number) * shots
+                    preserve = [q for one in wanted if (q := one.quantity()) is not None]
+                    bits, record = self._choices.draw(source, shots, job.seed, first, preserve)
+                    each = [one.values(bits) for one in wanted]
+                    found = [(one.mean(), one.std(ddof=1) / math.sqrt(shots)) for one in each]
+                    records.append(RecordDict(record))
+                else:
+                    # `stds` already tells of Monte Carlo estimates, but not of a twirl.
+                    is_noisy = source.noise is not None
+                    caveats += source.reading_caveats + source.engine_caveats() * is_noisy
+                means, errors = np.reshape(found, (-1, 2)).T
+                evs[chosen] += means
+                variances[chosen] += errors**2
+        if caveats:
+            warnings.warn(" ".join(dict.fromkeys(caveats)), AccuracyWarning, stacklevel=2)
         metadata = {
             "target_precision": pub.precision,
             "shots": shots if records else 0,
             "circuit_metadata": pub.circuit.metadata,
             "records": records,
         }
+        stds = np.sqrt(variances, out=variances)
         return PubResult(DataBin(evs=evs, stds=stds, shape=pub.shape), metadata=metadata)
+
+
+def _source(job: Job, circuit: Any) -> CircuitSource:
+    """The estimator's readout errors are listed by qubit, and a source's by bit."""
+    errors = number_array(job.readout_error, "readout_error")
+    if errors.shape[:1] == (circuit.num_qubits,):
+        qubits = [0] * circuit.num_clbits
+        for step in circuit.get_instructions("measure"):
+            qubits[circuit.find_bit(step.clbits[0]).index] = circuit.find_bit(step.qubits[0]).index
+        errors = errors[qubits]
+    return attrs.evolve(job, readout_error=errors).source(circuit)
 
 
 def _checked(precision: Any) -> float:
@@ -125,21 +182,9 @@ def _checked(precision: Any) -> float:
     return float(value)
 
 
-def _ising(observable: Mapping[str, float]) -> Ising:
-    terms = {}
-    for label, weight in observable.items():
-        if stray := set(label) - set("IZ"):
-            raise InputError(
-                f"An observable has a term with {min(stray)}, and only I and Z are taken. Append "
-                "gates that turn that basis to Z, such as h for X, and ask for Z there."
-            )
-        terms[tuple(q for q, letter in enumerate(reversed(label)) if letter == "Z")] = float(weight)
-    return terms
-
-
-def _exact(source: CircuitSource, sums: list[Ising]) -> list[tuple[float, float]] | None:
+def _exact(source: CircuitSource, sums: list[Diagonal]) -> list[tuple[float, float]] | None:
     """Each sum's mean and a bound on its error, unless the correlators are out of reach."""
-    groups = [rows for rows, _ in by_size({term: 1.0 for terms in sums for term in terms})]
+    groups = [rows for rows, _ in by_size({term: 1.0 for one in sums for term in one.terms})]
     # One state vector serves every group.
     whole = source.correlators.whole_seconds if source.noise is None else math.inf
     if whole > _EXACT_SECONDS and sum(map(source.moment_seconds, groups)) > _EXACT_SECONDS:
@@ -148,14 +193,18 @@ def _exact(source: CircuitSource, sums: list[Ising]) -> list[tuple[float, float]
     try:
         for rows in reversed(groups):
             moments.update(zip(map(tuple, rows.tolist()), source.moments(rows), strict=True))
+        products = {
+            p: product_mean(source, p, _EXACT_SECONDS) for one in sums for p in one.products
+        }
     except LimitError:
         return None
-    for caveat in source.reading_caveats:
-        warnings.warn(caveat, AccuracyWarning, stacklevel=2)
+    if any(map(math.isnan, products.values())):
+        return None
     return [
         (
-            sum(weight * moments[term] for term, weight in terms.items()),
-            source.standard_error * sum(abs(weight) for term, weight in terms.items() if term),
+            sum(weight * moments[term] for term, weight in one.terms.items())
+            + sum(weight * products[product] for product, weight in one.products.items()),
+            source.standard_error * sum(abs(weight) for term, weight in one.terms.items() if term),
         )
-        for terms in sums
+        for one in sums
     ]

@@ -1,14 +1,15 @@
 import json
+from itertools import pairwise
 
 import numpy as np
 import pytest
 from circuit_cases import complete, ring
-from qiskit import transpile
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
-from qiskit.circuit.library import qaoa_ansatz
+from qiskit.circuit.library import efficient_su2, qaoa_ansatz
 from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector
 from scipy.optimize import minimize
 
 from cumsample import InputError
@@ -48,6 +49,60 @@ def test_shots_stand_in_where_correlators_are_slow(monkeypatch):
     assert json.loads(json.dumps(result.metadata))["records"][0]["n_shots"] == 10_000
 
 
+def ansatz(n_qubits):
+    circuit = efficient_su2(n_qubits, reps=2, entanglement="linear")
+    return circuit.assign_parameters(np.random.default_rng(0).normal(size=circuit.num_parameters))
+
+
+def heisenberg(n_qubits):
+    terms = [(2 * axis, [i, i + 1], 1) for axis in "XYZ" for i in range(n_qubits - 1)]
+    return SparsePauliOp.from_sparse_list(terms, n_qubits)
+
+
+def test_any_letters_equal_the_state_vector():
+    rng, circuit = np.random.default_rng(1), ansatz(6)
+    labels = ["".join(rng.choice(list("IIXYZ01+-rl"), 6)) for _ in range(12)] + ["0+r1-l", "IIIIII"]
+    observables = [SparseObservable.from_list([(a, 2), (b, -1)]) for a, b in pairwise(labels)]
+    state = Statevector(circuit)
+    true = [state.expectation_value(SparsePauliOp.from_sparse_observable(o)) for o in observables]
+    found = CumulantEstimator().run([(circuit, observables)]).result()[0].data
+    assert found.evs == pytest.approx(np.real(true), abs=1e-10) and not found.stds.any()
+
+
+def test_a_heisenberg_chain_of_sixty_equals_aers():
+    options = {"backend_options": {"method": "matrix_product_state", "max_parallel_threads": 1}}
+    aers = pytest.importorskip("qiskit_aer.primitives").EstimatorV2(options=options)
+    pubs = [(ansatz(60), heisenberg(60))]
+    ours, theirs = (one.run(pubs).result()[0].data for one in (CumulantEstimator(), aers))
+    assert ours.evs == pytest.approx(theirs.evs, abs=1e-7) and ours.stds == 0
+
+
+def test_wide_projectors_and_strings_are_exact():
+    ghz = QuantumCircuit(50)
+    ghz.h(0)
+    ghz.cx(range(49), range(1, 50))
+    observables = [SparseObservable("0" * 50), "X" * 50, "YY" + "X" * 48]
+    found = CumulantEstimator(readout_error=0.01).run([(ghz, observables)]).result()[0].data
+    assert found.evs == pytest.approx([0.99**50 / 2, 0.98**50, -(0.98**50)])
+
+
+def test_a_change_of_basis_adds_no_noise():
+    circuit = QuantumCircuit(1)
+    circuit.h(0)
+    found = CumulantEstimator(noise=(0.15, 0)).run([(circuit, "X")]).result()[0].data.evs
+    assert found == pytest.approx(1 - 0.15 * 4 / 3)
+
+
+def test_each_group_draws_its_own_shots_and_checks_the_observable(monkeypatch):
+    pubs = [(ansatz(26), [heisenberg(26), SparseObservable("I" * 21 + "0+0+0")])]
+    exact = CumulantEstimator().run(pubs).result()[0].data.evs
+    monkeypatch.setattr("cumsample.adapters.circuits.primitives._estimator._EXACT_SECONDS", -1)
+    result = CumulantEstimator(seed=1).run(pubs, precision=0.01).result()[0]
+    assert (abs(result.data.evs - exact) < 4 * result.data.stds).all()
+    assert result.data.stds[0] < abs(exact[0]) / 10
+    assert json.dumps(result.metadata).count("mean of the observable") >= 3
+
+
 def test_readout_errors_are_given_by_qubit():
     circuit = qaoa_circuit({0: 1, 1: 1, 2: 1}, np.pi / 4, np.pi / 4)
     estimator = CumulantEstimator(readout_error=[0, 0.1, 0.25])
@@ -57,8 +112,6 @@ def test_readout_errors_are_given_by_qubit():
 
 def test_what_it_cannot_estimate_is_refused():
     circuit = qaoa_circuit(ring(3), 0.3, 0.3)
-    with pytest.raises(InputError, match="term with X"):
-        CumulantEstimator().run([(circuit, "IXZ")])
     with pytest.raises(InputError, match="PUBs"):
         CumulantEstimator().run([(circuit, "ZZ")])
     with pytest.raises(InputError, match="precision"):
@@ -73,8 +126,9 @@ def test_a_program_for_qiskit_runtime_runs_with_its_primitives_swapped():
     ansatz = qaoa_ansatz(cost, reps=2)
     ansatz.measure_all()
     ansatz = transpile(ansatz, backend, optimization_level=3, seed_transpiler=1)
-    estimator = CumulantEstimator(mode=backend, options={"resilience_level": 1})
-    sampler = CumulantSampler(backend, seed=1)
+    simulator = pytest.importorskip("qiskit_aer").AerSimulator()
+    estimator = CumulantEstimator(mode=simulator, options={"resilience_level": 1})
+    sampler = CumulantSampler(simulator, seed=1)
     for primitive in (estimator, sampler):
         primitive.options.default_shots = 2000
         primitive.options.dynamical_decoupling.enable = True

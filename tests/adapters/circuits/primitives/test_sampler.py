@@ -1,3 +1,4 @@
+import itertools
 import json
 import pickle
 
@@ -6,11 +7,13 @@ import pytest
 from circuit_cases import qiskit_distribution, ring
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
-from qiskit.primitives import BaseSamplerV2, StatevectorSampler
+from qiskit.primitives import BaseSamplerV2, PrimitiveJob, StatevectorSampler
+from qiskit.providers.fake_provider import GenericBackendV2
 
-from cumsample import InputError
+from cumsample import AccuracyWarning, InputError, Sampler
 from cumsample._sampling import pilot
-from cumsample.adapters.circuits import CumulantSampler, iqp_circuit, qaoa_circuit
+from cumsample.adapters.circuits import CircuitSource, CumulantSampler, iqp_circuit, qaoa_circuit
+from cumsample.adapters.circuits.primitives import _spot_check as spot_check
 from cumsample.testing import frequency_p_value
 
 
@@ -98,4 +101,122 @@ def test_an_ansatz_is_chosen_for_once_and_checked_where_its_angles_are_new(monke
         return len(pilots)
 
     assert pilots_for(0.01) >= 1
-    assert [pilots_for(angle) > 0 for angle in (0.02, 0.1, 0.11)] == [False, True, False]
+    assert [pilots_for(angle) > 0 for angle in (0.012, 0.01)] == [False, False]
+    with pytest.warns(AccuracyWarning, match="pair slope"):
+        assert pilots_for(0.2) >= 1
+
+
+def test_an_earlier_call_hides_no_miss():
+    # Up to a constant, this is (Σx − 20)² on 40 bits.
+    terms = dict.fromkeys(itertools.combinations(range(40), 2), 0.5)
+    sampler = CumulantSampler(seed=1)
+    sampler.run([qaoa_circuit(terms, [0.05, 0.12], [-0.001, -0.001])]).result()
+    with pytest.warns(AccuracyWarning, match="Hamming weight"):
+        sampler.run([qaoa_circuit(terms, [0.05, 0.12], [-0.14, -0.1])]).result()
+
+
+def test_the_quick_test_tells_true_shots_from_those_of_other_angles():
+    source, other = (CircuitSource(qaoa_circuit(ring(12), 0.3, beta)) for beta in (-0.2, -0.15))
+    pairs = spot_check.quick_pairs(source)
+    true, false = (Sampler(one).sample(4000, seed=1).bits for one in (source, other))
+    assert spot_check.agrees(source, pairs, true) and not spot_check.agrees(source, pairs, false)
+
+
+def flipping_model():
+    noise = pytest.importorskip("qiskit_aer.noise")
+    model = noise.NoiseModel()
+    model.add_all_qubit_quantum_error(noise.pauli_error([("X", 0.3), ("I", 0.7)]), "x")
+    return model
+
+
+def one_rate(job):
+    return job.result()[0].data.meas.bitcount().mean()
+
+
+def excited():
+    circuit = QuantumCircuit(1)
+    circuit.x(0)
+    circuit.measure_all()
+    return [(circuit, None, 4000)]
+
+
+def test_noise_comes_from_a_simulator_or_from_the_options():
+    model = flipping_model()
+    simulator = pytest.importorskip("qiskit_aer").AerSimulator(noise_model=model)
+    by_backend = primitive()
+    by_backend.options.simulator.set_backend(simulator)
+    for sampler in (
+        primitive(mode=simulator),
+        primitive(options={"simulator": {"noise_model": model}}),
+        primitive(options={"simulator": {"noise_model": model.to_dict()}}),
+        by_backend,
+    ):
+        assert one_rate(sampler.run(excited())) == pytest.approx(0.7, abs=0.03)
+    assert one_rate(primitive(mode=type(simulator)()).run(excited())) == 1
+
+
+def test_a_job_keeps_the_options_of_its_call(monkeypatch):
+    sampler, submit = primitive(), PrimitiveJob._submit
+    monkeypatch.setattr(PrimitiveJob, "_submit", lambda job: None)
+    job = sampler.run(excited())
+    sampler.options.simulator.noise_model = flipping_model()
+    submit(job)
+    assert one_rate(job) == 1
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"options": {"simulator": {"layer_noise_model": {"a": 1}}}}, "layer_noise_model"),
+        ({"options": {"execution": {"meas_type": "kerneled"}}}, "meas_type"),
+        ({"options": {"twirling": {"enable_gates": True}}, "noise": (0.1, 0)}, "enable_gates"),
+        ({"mode": GenericBackendV2(2, seed=1)}, "noise=backend"),
+    ],
+)
+def test_an_ignored_setting_that_matters_is_named(settings, words):
+    with pytest.warns(AccuracyWarning, match=words):
+        primitive(**settings).run(excited()).result()
+
+
+def test_a_qubit_is_teleported():
+    circuit = QuantumCircuit(QuantumRegister(3), bell := ClassicalRegister(2, "bell"))
+    circuit.add_register(out := ClassicalRegister(1, "out"))
+    circuit.ry(1.0, 0)
+    circuit.h(1)
+    circuit.cx([1, 0], [2, 1])
+    circuit.h(0)
+    circuit.measure([0, 1], bell)
+    with circuit.switch(bell) as case:
+        for value, gate in ((1, circuit.z), (2, circuit.x), (case.DEFAULT, circuit.id)):
+            with case(value):
+                gate(2)
+    with circuit.if_test((bell, 3)):
+        circuit.y(2)
+    circuit.ry(-1.0, 2)
+    circuit.measure(2, out)
+    data = primitive().run([circuit], shots=400).result()[0].data
+    assert data.out.get_counts() == {"0": 400} and len(data.bell.get_counts()) == 4
+    misread = primitive(readout_error=[0.2, 0.2, 0]).run([circuit], shots=400).result()[0].data
+    assert misread.out.get_counts()["1"] > 40
+
+
+def test_rounds_of_a_wide_repetition_code_find_its_error():
+    distance, rounds = 15, 4
+    data, checks = QuantumRegister(distance), QuantumRegister(distance - 1)
+    syndromes = [ClassicalRegister(distance - 1, f"round{n}") for n in range(rounds)]
+    circuit = QuantumCircuit(data, checks, *syndromes)
+    circuit.h(data[0])
+    circuit.cx(data[0], data[1:])
+    for number, syndrome in enumerate(syndromes):
+        if number == 1:
+            circuit.x(data[0])
+        circuit.cx(data[:-1], checks)
+        circuit.cx(data[1:], checks)
+        circuit.measure(checks, syndrome)
+        circuit.reset(checks)
+        with circuit.if_test((syndrome[0], 1)):
+            circuit.x(data[0])
+    found = primitive().run([circuit], shots=50).result()[0].data
+    assert [found[one.name].get_int_counts() for one in syndromes] == [
+        {v: 50} for v in (0, 1, 0, 0)
+    ]
