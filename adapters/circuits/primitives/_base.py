@@ -223,7 +223,7 @@ class Emulating:
 
 def _reports_errors(backend: Any) -> bool:
     """Whether a backend is a noisy device, or imitates one. Aer runs only its own noise model."""
-    if hasattr(getattr(backend, "options", None), "max_parallel_shots"):
+    if any(kind.__name__ == "AerBackend" for kind in type(backend).__mro__):
         return False
-    by_gate = getattr(getattr(backend, "target", None), "values", tuple)()
+    by_gate: Any = getattr(getattr(backend, "target", None), "values", tuple)()
     return any(getattr(one, "error", None) for places in by_gate for one in (places or {}).values())

@@ -18,7 +18,7 @@ from .._analysis.energy import by_size
 from .._source import CircuitSource
 from ._base import Emulating, Job, RecordDict
 from ._method_cache import Choices
-from ._observables import Diagonal, Group, commuting_groups, product_mean
+from ._observables import Diagonal, Group, commuting_groups, product_mean, spin_product
 
 DEFAULT_PRECISION = 1 / 64
 # Exact correlators that would take longer, by a count of operations, give way to shots.
@@ -187,19 +187,25 @@ def _exact(source: CircuitSource, sums: list[Diagonal]) -> list[tuple[float, flo
     groups = [rows for rows, _ in by_size({term: 1.0 for one in sums for term in one.terms})]
     # One state vector serves every group.
     whole = source.correlators.whole_seconds if source.noise is None else math.inf
-    if whole > _EXACT_SECONDS and sum(map(source.moment_seconds, groups)) > _EXACT_SECONDS:
+    seconds = [0.0 if whole <= _EXACT_SECONDS else source.moment_seconds(rows) for rows in groups]
+    if sum(one for one in seconds if one < math.inf) > _EXACT_SECONDS:
         return None
+    # A string that is too wide for a marginal may still be known from a matrix product state.
+    wide = [rows for rows, one in zip(groups, seconds, strict=True) if one == math.inf]
+    strings = {tuple(row): spin_product(row) for rows in wide for row in rows.tolist()}
+    products = dict.fromkeys([*strings.values(), *(p for one in sums for p in one.products)], 0.0)
     moments: dict[tuple[int, ...], float] = {(): 1.0}
     try:
-        for rows in reversed(groups):
-            moments.update(zip(map(tuple, rows.tolist()), source.moments(rows), strict=True))
-        products = {
-            p: product_mean(source, p, _EXACT_SECONDS) for one in sums for p in one.products
-        }
+        for product in products:
+            products[product] = product_mean(source, product, _EXACT_SECONDS / len(products))
+            if math.isnan(products[product]):
+                return None
+        for rows, one in reversed(list(zip(groups, seconds, strict=True))):
+            if one < math.inf:
+                moments.update(zip(map(tuple, rows.tolist()), source.moments(rows), strict=True))
     except LimitError:
         return None
-    if any(map(math.isnan, products.values())):
-        return None
+    moments |= {term: products[product] for term, product in strings.items()}
     return [
         (
             sum(weight * moments[term] for term, weight in one.terms.items())

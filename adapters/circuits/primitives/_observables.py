@@ -127,6 +127,11 @@ def _factors(label: str) -> dict[int, tuple[int, tuple[int, int]]]:
     return {q: _LETTERS[letter] for q, letter in enumerate(reversed(label)) if letter != "I"}
 
 
+def spin_product(bits: Sequence[int]) -> Product:
+    """The product of Z on some bits."""
+    return tuple((bit, _PAULI) for bit in bits)
+
+
 def product_mean(source: CircuitSource, product: Product, most_seconds: float) -> float:
     """The exact mean, from a marginal or a matrix product state; NaN if both are out of reach."""
     bits, readout = [bit for bit, _ in product], source.readout

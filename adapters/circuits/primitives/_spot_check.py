@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cumsample.toolkit import Bits, Figure, Floats, Indices, all_subsets, tolerances
+from cumsample.toolkit import Array, Bits, Figure, Floats, Indices, all_subsets, tolerances
 
 from .._source import CircuitSource
 
@@ -50,7 +50,7 @@ def summary(source: CircuitSource, bits: Bits) -> Floats:
     """The Hamming weight's variance and the coupled pairs' covariance, with standard errors."""
     spins = 1 - 2 * bits[:_MOST_SHOTS].astype(np.float32)
     centred, (pairs, angles) = spins - spins.mean(axis=0), _coupled_pairs(source)
-    along = _quadratic_form(centred, pairs, angles / max(np.linalg.norm(angles), 1e-12))
+    along = _quadratic_form(centred, pairs, angles / (np.linalg.norm(angles) or 1))
     values = np.array([centred.sum(axis=1) ** 2, along], np.float64)
     return np.array([values.mean(axis=1), values.std(axis=1) / math.sqrt(len(spins))])
 
@@ -71,7 +71,7 @@ def _coupled_pairs(source: CircuitSource) -> tuple[Indices, Floats]:
     return np.array(list(angles), np.int64).reshape(-1, 2), np.array(list(angles.values()))
 
 
-def _quadratic_form(centred: Floats, pairs: Indices, weights: Floats) -> Floats:
+def _quadratic_form(centred: Array, pairs: Indices, weights: Floats) -> Floats:
     matrix = np.zeros((centred.shape[1],) * 2, np.float32)
     matrix[pairs[:, 0], pairs[:, 1]] = weights
     return np.asarray((centred @ matrix * centred).sum(axis=1))

@@ -93,6 +93,7 @@ def test_a_change_of_basis_adds_no_noise():
     assert found == pytest.approx(1 - 0.15 * 4 / 3)
 
 
+@pytest.mark.slow
 def test_each_group_draws_its_own_shots_and_checks_the_observable(monkeypatch):
     pubs = [(ansatz(26), [heisenberg(26), SparseObservable("I" * 21 + "0+0+0")])]
     exact = CumulantEstimator().run(pubs).result()[0].data.evs

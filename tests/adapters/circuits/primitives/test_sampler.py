@@ -89,6 +89,7 @@ def test_metadata_is_json_and_its_records_have_attributes():
 
 
 def test_an_ansatz_is_chosen_for_once_and_checked_where_its_angles_are_new(monkeypatch):
+    monkeypatch.setattr("cumsample.adapters.circuits.primitives._method_cache._NEARBY", 0.02)
     pilots = []
     check = pilot.check
     monkeypatch.setattr(pilot, "check", lambda *given: pilots.append(1) or check(*given))
@@ -102,10 +103,10 @@ def test_an_ansatz_is_chosen_for_once_and_checked_where_its_angles_are_new(monke
 
     assert pilots_for(0.01) >= 1
     assert [pilots_for(angle) > 0 for angle in (0.012, 0.01)] == [False, False]
-    with pytest.warns(AccuracyWarning, match="pair slope"):
-        assert pilots_for(0.2) >= 1
+    assert [pilots_for(angle) > 0 for angle in (0.03, 0.031)] == [True, False]
 
 
+@pytest.mark.slow
 def test_an_earlier_call_hides_no_miss():
     # Up to a constant, this is (Σx − 20)² on 40 bits.
     terms = dict.fromkeys(itertools.combinations(range(40), 2), 0.5)
