@@ -115,6 +115,33 @@ def open_shots(
         If the shots are malformed, ambiguous or have missing values, or if an option does not
         apply to them. An error late in a file is raised when the stream reaches it.
 
+    Notes
+    -----
+    An array may hold booleans, integers, floats, bit strings or records, but no pickled objects. A
+    flat array is one shot, unless `n_bits` is 1. Of several arrays in a file, the one named
+    ``bits``, ``shots`` or ``samples`` is read, unless ``counts`` or ``weights`` stands beside it.
+    Given `n_bits`, a packed array is recognised if only one bit order leaves its padding zero. A
+    ``b8`` file has no header, so a wrong `n_bits` is noticed only if its padding or length betrays
+    it.
+
+    Devices' results are read in each vendor's order. IBM's (REST API, ``RuntimeEncoder`` or
+    ``Result.to_dict()``) have bit 0 as a number's lowest. Braket's ``results.json`` follows
+    ``measuredQubits`` from the left. IonQ has qubit 0 as a number's lowest bit but first in a
+    string or list, and its default register is ``output_all``. Quantinuum's strings have bit 0
+    rightmost, and pytket names each column. ``cirq.to_json`` gives a register for each key, in the
+    order of the measured qubits.
+
+    Text may be UTF-8, UTF-16, UTF-32 with a byte-order mark, or a legacy code page. Cells are
+    separated by commas, semicolons, tabs, bars or spaces. Comments start with ``#``, ``%`` or
+    ``//``.
+
+    An Excel sheet, and JSON other than plain counts, is held in memory, up to 256 MB of unpacked
+    text. A .mat file older than ``-v7.3``, and a compressed array of strings or in Fortran order,
+    must fit in free memory. A shot may have 2²⁴ bits, a line 32 million characters, and a file
+    three layers of archive. Counts must add up to less than 2⁵³. Pipes are refused, since shots are
+    read more than once. A file is open only while it is read, except that a .npy file of over 64
+    MB, in Fortran order or of strings, stays memory-mapped while its stream exists.
+
     Examples
     --------
     >>> from cumsample.formats import open_shots

@@ -219,6 +219,11 @@ def write_shots(
     LimitError
         If the disk has too little room.
 
+    Notes
+    -----
+    Writing counts needs memory for shots that all differ: 6 × (8 + max(8, b)) bytes for each, where
+    a shot packs into b bytes.
+
     Examples
     --------
     >>> from cumsample.formats import read_shots, write_shots

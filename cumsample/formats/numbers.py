@@ -62,6 +62,17 @@ def read_numbers(path: PathLike, name: str | None = None, usual: Sequence[str] =
     InputError
         If a cell is missing, ambiguous or not a finite number. The message gives its line.
 
+    Notes
+    -----
+    A table may have a million lines and 256 MB of text. It may not mix decimal points and decimal
+    commas. One comma on each line is a decimal comma if the digits show that, as in ``0,05``, and a
+    separator under two headings or in a symmetric 2 × 2 matrix; otherwise a message says how to
+    write it. Cells that all look like ``1,458`` are read with decimal commas and a warning. Between
+    spaces, ``0.5 -0.5i`` is two cells and ``0.5 - 0.5i`` is one.
+
+    An unnamed first row or column 0, 1, 2, ... beside decimals may be a numbering, and a warning
+    says whether it was left out. To keep it, write its first cell differently, such as ``+0.0``.
+
     Examples
     --------
     >>> from pathlib import Path

@@ -84,6 +84,18 @@ def read_graph(path: PathLike, *, name: str | None = None) -> Array:
     InputError
         If the file is ambiguous or damaged, or the graph is directed or too large.
 
+    Notes
+    -----
+    In a table, headings such as ``source,target`` or ``u,v`` find the two ends; otherwise the
+    columns are two nodes and any weight. In DIMACS, row i is node i + 1, and too few edges are an
+    error.
+
+    A first line such as ``5 5`` gives the numbers of nodes and edges if it fits the lines below,
+    with a warning; if it is an edge, move it down. Three rows of three numbers are edges if they
+    are distinct, have no weight 0 and are not symmetric. A single name among numbered nodes is
+    refused, since it could be a title. The header ``0,1`` that pandas writes with ``index=False``
+    reads as an edge, so name the columns.
+
     Examples
     --------
     >>> from pathlib import Path
