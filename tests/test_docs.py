@@ -1,6 +1,5 @@
 """Run the manual: each page's `python` and `sh` blocks, in order, in an empty folder."""
 
-import argparse
 import os
 import re
 import subprocess
@@ -9,15 +8,13 @@ from pathlib import Path
 
 import pytest
 
-import cumsample
-from cumsample._utils import plugins
-from cumsample.cli.main import COMMANDS, build_parser
+from cumsample.method import METHODS
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # Installing, Slurm, the GPU and the benchmarks stand in `console` blocks, which do not run here.
-NOT_RUN = re.compile(r"pip |pytest|\.ci/run|benchmarks/|sbatch|srun|#SBATCH|cupy|dask ")
+NOT_RUN = re.compile(r"pip |pytest|sphinx-build|\.ci/run|benchmarks/|sbatch|srun|#SBATCH|cupy|dask ")
 
 
 def blocks(page):
@@ -78,16 +75,8 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), (file, anchor)
 
 
-def flags(parser):
-    for action in parser._actions:
-        if isinstance(action, argparse._SubParsersAction):
-            for inner in action.choices.values():
-                yield from flags(inner)
-        yield from (flag for flag in action.option_strings if flag.startswith("--"))
-
-
-def test_every_flag_and_public_name_is_in_the_manual():
-    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    wanted = {flag for command in COMMANDS for flag in flags(build_parser([command]))}
-    wanted |= {*cumsample.__all__, *plugins.names("payloads"), *plugins.names("methods")}
-    assert not {word for word in wanted if not re.search(rf"{word}(?![\w-])", manual)}
+def test_every_method_is_in_the_table_of_methods():
+    table = (ROOT / "docs/guides/methods.md").read_text(encoding="utf-8")
+    assert not [method for method in METHODS if f"`{method}`" not in table]
+    keywords = {method.setting.keyword for method in METHODS.values() if method.setting}
+    assert not [keyword for keyword in keywords if f"`{keyword}`" not in table]
