@@ -53,7 +53,7 @@ def help_pages(parser, depth=0):
     if not groups:
         text = textwrap.indent(parser.format_help(), "   ")
         yield f"{parser.prog}\n{'-' * len(parser.prog)}\n\n.. code-block:: text\n\n{text}"
-    for name, inner in groups[0].choices.items() if groups else ():
+    for inner in groups[0].choices.values() if groups else ():
         if depth or inner.get_default("run"):
             yield from help_pages(inner, depth + 1)
 

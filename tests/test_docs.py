@@ -14,7 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # Installing, Slurm, the GPU and the benchmarks stand in `console` blocks, which do not run here.
-NOT_RUN = re.compile(r"pip |pytest|sphinx-build|\.ci/run|benchmarks/|sbatch|srun|#SBATCH|cupy|dask ")
+NOT_RUN = re.compile(r"pip |pytest|sphinx|\.ci/run|benchmarks/|sbatch|srun|#SBATCH|cupy|dask ")
 
 
 def blocks(page):

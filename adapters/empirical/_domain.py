@@ -65,10 +65,14 @@ class EmpiricalDomain(Domain):
         reason = "it keeps the logical error rate of the observables."
         return attrs.evolve(self._fit(Faults(), None), reason=reason)
 
+    def observed_shots(self) -> Bits:
+        return self._fits.study.unweighted
+
     def figures(self, outcomes: Bits) -> list[Figure]:
         source = self.source
         if not source.n_observables and source.n_bits <= MAX_FITTED_BITS:
-            return collective_statistics(self._fits.study, outcomes)
+            study = self._fits.study
+            return collective_statistics(study, outcomes) + study.unseen.statistics(outcomes)
         n_detectors = source.n_bits - source.n_observables
         histogram = source.shots.histograms([range(n_detectors)])[0]
         return weight_statistics(histogram, outcomes[:, :n_detectors], range(n_detectors))

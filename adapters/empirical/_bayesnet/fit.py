@@ -28,7 +28,7 @@ from .._data.statistics import (
     worst,
 )
 from .counters import counted_trials
-from .network import CountedNetwork
+from .network import CountedNetwork, FittedNetwork
 from .parities import mean_spins
 from .shrinkage import Estimates, noise_threshold
 from .table_search import CAVITY, JUDGING_BACKEND, TableSearch, is_quick
@@ -61,6 +61,8 @@ def fit_model(study: Study, method: Method | None, order: int | None) -> Model:
             )
             chosen = best
             drawn = drawn_from(model := chosen.refit(study.shots))
+    if drawn is not None and (strict := _without_unseen(study, model, drawn)) is not model:
+        drawn = drawn_from(model := strict)
     measured = {} if drawn is None else agreement(study.shots, drawn)
     return attrs.evolve(
         model,
@@ -68,6 +70,15 @@ def fit_model(study: Study, method: Method | None, order: int | None) -> Model:
         caveats=_caveats(study, chosen),
         details=_details(study, chosen, trials) | measured,
     )
+
+
+def _without_unseen(study: Study, model: Model, drawn: Bits) -> Model:
+    """A fit leaves each rule a probability near 1/shots, and over many rules that adds up."""
+    network = model.payload
+    is_off = any(one.gap > one.tolerance / 2 for one in study.unseen.statistics(drawn))
+    if not is_off or not isinstance(network, FittedNetwork | CountedNetwork):
+        return model
+    return attrs.evolve(model, payload=network.excluding(study.unseen.patterns))
 
 
 def _fastest(study: Study, trials: Sequence[Trial]) -> Trial:

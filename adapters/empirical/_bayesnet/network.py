@@ -19,6 +19,7 @@ from cumsample.toolkit import (
     using_threads,
 )
 
+from .._data.unseen import Patterns
 from .._walsh import linear_images, series, transform
 from .regression import Flips, fit_flips, fit_logistic, probability
 
@@ -28,6 +29,8 @@ _LEAST_BIAS = 0.2
 _MAX_FAULT_LOG_ODDS = 12.0
 # No outcome is less likely than e^−30, which float64 tells from certainty.
 MAX_LOG_ODDS = 30.0
+# A pattern that the shots never show becomes a thousand times rarer than the fit left it.
+_EXCLUDED_LOG_ODDS = 7.0
 
 
 @attrs.frozen(eq=False)
@@ -52,6 +55,20 @@ class Conditional:
             codes = _syndrome_codes(self.syndromes, self.origin, len(self.window))
             log_odds = log_odds + _fault_log_odds(self.flips, codes)
         return probability(log_odds.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS))
+
+    def excluding(self, pattern: Mapping[int, int]) -> "Conditional":
+        """The same, with a pattern of the last bit and some parents made far less likely."""
+        masks, weights = np.zeros(1, np.int64), np.array([_EXCLUDED_LOG_ODDS])
+        for bit, value in pattern.items():
+            if bit == self.window[-1]:
+                weights = weights * (-1) ** value
+            else:
+                # The parent has its value where (1 ± its spin) / 2 is 1.
+                masks = np.append(masks, masks | 1 << self.window.index(bit))
+                weights = np.append(weights, weights * (-1) ** value) / 2
+        terms, places = np.unique(np.append(self.terms, masks), return_inverse=True)
+        summed = np.bincount(places, np.append(self.weights, weights))
+        return attrs.evolve(self, terms=terms, weights=summed)
 
     def probabilities(self) -> Floats:
         """The probability of the last bit's value for each pattern of the whole window."""
@@ -143,6 +160,15 @@ class FittedNetwork(Network):
         tables = plain.sequence, plain.parents, plain.n_parents, plain.p_one
         return cls(*tables, conditionals=tuple(conditionals))
 
+    def excluding(self, patterns: Patterns) -> "FittedNetwork":
+        """The same, without those of the patterns whose last bit has the others as parents."""
+        steps, step_of = list(self.conditionals), np.argsort(self.sequence)
+        for subsets, values in patterns:
+            for bits, last in zip(subsets.tolist(), step_of[subsets].max(axis=1), strict=True):
+                if set(bits) <= set(steps[last].window):
+                    steps[last] = steps[last].excluding(dict(zip(bits, values, strict=True)))
+        return self.of(steps)
+
     def to_store(self) -> tuple[dict[str, Any], dict[str, Array]]:
         steps = [
             (c.window, c.syndromes, [c.origin], c.flips.masks, c.flips.rates, c.terms, c.weights)
@@ -229,6 +255,10 @@ class CountedNetwork(Storable):
     def starts(self) -> Indices:
         """Where each step's entries start, and the last one's end."""
         return np.searchsorted(self.entries[:, 0], np.arange(self.n_bits + 1))
+
+    def excluding(self, patterns: Patterns) -> "CountedNetwork":
+        """As `FittedNetwork.excluding`."""
+        return attrs.evolve(self, network=self.network.excluding(patterns))
 
     def log_odds(self) -> Floats:
         """For each step and pattern of its parents, before the shifts."""

@@ -11,9 +11,10 @@ from scipy.sparse.csgraph import connected_components
 
 from cumsample import Model
 from cumsample.statistics import Tally
-from cumsample.toolkit import Floats, Indices
+from cumsample.toolkit import Bits, Floats, Indices
 
 from .._data.shots import HELD_OUT_FRACTION, MIN_SHOTS_TO_SPLIT, Rows, Shots, tally_of
+from .._data.unseen import UnseenPatterns
 from .layout import bit_orders
 from .parities import decoded, exact_parities, loose_parities, mean_spins, strong_parities
 from .shrinkage import rare_rates
@@ -23,6 +24,8 @@ from .shrinkage import rare_rates
 _TIE_OF_WHOLE, _TIE_OF_GAIN = 0.001, 0.01
 # When choosing, a shot that a model calls impossible counts as this many nats for each bit.
 _IMPOSSIBLE_PER_BIT = -3.0
+# The most outcomes that repeating weighted shots may give.
+_MOST_REPEATED = 1 << 24
 
 
 class Study:
@@ -74,6 +77,22 @@ class Study:
     def histograms(self) -> list[Floats]:
         """The Hamming weight in each of those."""
         return self.shots.histograms(self.groups)
+
+    @functools.cached_property
+    def unweighted(self) -> Bits:
+        """A fair sample of the shots. Weighted ones are repeated or dropped to match."""
+        rows = self.subsample
+        if rows.weights is None:
+            return rows.bits
+        count = int(np.clip(rows.n_effective, 1, _MOST_REPEATED / self.n_bits))
+        steps = (np.arange(count) + 0.5) / count * rows.masses.sum()
+        places = np.searchsorted(rows.masses.cumsum(), steps)
+        return rows.bits[np.random.default_rng(0).permutation(places)]
+
+    @functools.cached_property
+    def unseen(self) -> UnseenPatterns:
+        """The patterns that the shots never show."""
+        return UnseenPatterns(self.unweighted)
 
     @functools.cached_property
     def rare(self) -> dict[int, float]:
