@@ -6,7 +6,15 @@ from weakref import WeakKeyDictionary
 import attrs
 
 from cumsample import Domain, LimitError, Method, Model
-from cumsample.toolkit import Bits, Figure, Window, checked_order, method_named, using_threads
+from cumsample.toolkit import (
+    Bits,
+    Figure,
+    Offer,
+    Window,
+    checked_order,
+    method_named,
+    using_threads,
+)
 
 from ._bayesnet.fit import collective_statistics, fit_model
 from ._bayesnet.table_search import require_table_memory
@@ -64,6 +72,12 @@ class EmpiricalDomain(Domain):
             return self._fit(None, order)
         reason = "it keeps the logical error rate of the observables."
         return attrs.evolve(self._fit(Faults(), None), reason=reason)
+
+    def offers(self, offers: list[Offer]) -> list[Offer]:
+        """The chosen network is the likeliest, so only a fit of another kind might do better."""
+        return [one for one in offers if method_named(one.method).reads_table and one.order == 3][
+            :1
+        ]
 
     def observed_shots(self) -> Bits:
         return self._fits.study.unweighted

@@ -12,7 +12,7 @@ from cumsample.adapters.empirical._data.unseen import UnseenPatterns
 
 
 def heat_bath(graph, n_shots, n_sweeps, p_one):
-    """Independent chains on a bipartite graph. `p_one` takes the bits, and gives each one's rate."""
+    """Annealed chains on a bipartite graph. `p_one` gives each bit's rate, given the others."""
     generator = np.random.default_rng(0)
     bits = np.zeros((n_shots, len(graph)), np.float32)
     colours = np.array([nx.bipartite.color(graph)[node] for node in graph])
@@ -25,6 +25,7 @@ def heat_bath(graph, n_shots, n_sweeps, p_one):
     return bits.astype(np.uint8)
 
 
+@pytest.mark.slow
 def test_a_hard_core_gas_keeps_its_neighbours_apart(tmp_path):
     graph = nx.grid_2d_graph(10, 10)
     adjacency = nx.to_numpy_array(graph, dtype=np.float32)
@@ -54,6 +55,7 @@ def test_a_clause_is_found_and_free_bits_have_none():
     assert dict(zip(subsets[0], values, strict=True)) == {2: 1, 5: 0, 9: 0}
 
 
+@pytest.mark.slow
 def test_the_energy_of_a_spin_glass_is_right_or_warned():
     graph = nx.grid_graph((4, 4, 4), periodic=True)
     upper = np.triu(nx.to_numpy_array(graph)) * np.random.default_rng(1).choice([-1, 1], (64, 64))
@@ -71,4 +73,3 @@ def test_the_energy_of_a_spin_glass_is_right_or_warned():
         assert any("energy" in one.name for one in sampler.check().misses) and len(caught) == 1
     (mean,) = (one for one in sampler.check().figures if one.name == "mean of the energy")
     assert mean.expected == pytest.approx(energy(shots).mean(), rel=1e-5)
-    print(found, true, sampler.reason, sampler.check(), caught[0].message)
