@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from cumsample.toolkit import require_extra
 
 from ._builders import iqp_circuit, qaoa_circuit
+from ._iqp_source import iqp_source
 from ._parsing.files import read_circuit
 from ._source import CircuitSource
 
@@ -18,6 +19,7 @@ __all__ = [
     "CumulantEstimator",
     "CumulantSampler",
     "iqp_circuit",
+    "iqp_source",
     "qaoa_circuit",
     "read_circuit",
 ]

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from cumsample import InputError
-from cumsample.toolkit import number_array, require_extra, whole_number
+from cumsample.toolkit import Floats, number_array, require_extra, whole_number
 
 from ._parsing.gates import MAX_QUBITS
+from ._parsing.pathsum import uncollected
 
 Ising = dict[tuple[int, ...], float]
 
 
+@uncollected()
 def qaoa_circuit(problem: Any, gammas: Any, betas: Any, *, n_qubits: int | None = None) -> Any:
     """Build a QAOA circuit: exp(−iγH), then exp(−iβΣX), for each pair of angles, on |+…+⟩.
 
@@ -57,6 +59,7 @@ def qaoa_circuit(problem: Any, gammas: Any, betas: Any, *, n_qubits: int | None 
     return circuit
 
 
+@uncollected()
 def iqp_circuit(problem: Any, angle: Any = 1.0, *, n_qubits: int | None = None) -> Any:
     """Build an IQP circuit: exp(−i · angle · H) between two layers of Hadamard gates.
 
@@ -98,8 +101,13 @@ def iqp_circuit(problem: Any, angle: Any = 1.0, *, n_qubits: int | None = None) 
 
 def ising_terms(problem: Any) -> Ising:
     """The weight of each product of Z, from any spelling of a problem. Repeated terms add up."""
+    if isinstance(problem, np.ndarray):
+        return _matrix_terms(problem)
     terms: Ising = {}
     for qubits, weight in _weighted_terms(problem):
+        if _is_plain(qubits, weight):
+            terms[qubits] = terms.get(qubits, 0.0) + float(weight)
+            continue
         listed = qubits if isinstance(qubits, tuple | list | frozenset) else [qubits]
         term = tuple(sorted(whole_number(q, "A qubit or node", 0, MAX_QUBITS - 1) for q in listed))
         if len(set(term)) < len(term):
@@ -109,6 +117,15 @@ def ising_terms(problem: Any) -> Ising:
             raise InputError(f"The weight of {term} must be one number, not {weight!r}.")
         terms[term] = terms.get(term, 0.0) + float(value)
     return terms
+
+
+def _is_plain(qubits: Any, weight: Any) -> bool:
+    """Whether this is an ordered pair with a finite weight. Those need no slow checks."""
+    if type(qubits) is not tuple or len(qubits) != 2 or not isinstance(weight, int | float):
+        return False
+    first, second = qubits
+    is_pair = type(first) is type(second) is int and 0 <= first < second < MAX_QUBITS
+    return is_pair and abs(weight) < 1e300
 
 
 def _weighted_terms(problem: Any) -> Iterator[tuple[Any, Any]]:
@@ -131,7 +148,7 @@ def _weighted_terms(problem: Any) -> Iterator[tuple[Any, Any]]:
             for term, data in problem.items()
         )
     elif isinstance(problem, np.ndarray):
-        yield from _matrix_terms(problem)
+        yield from _matrix_terms(problem).items()
     elif isinstance(problem, Iterable) and not isinstance(problem, str | bytes):
         for item in problem:
             yield from _edge(item) if _is_flat(item) else _weighted_terms(item)
@@ -161,18 +178,30 @@ def _edge(item: Any) -> list[tuple[Any, Any]]:
     return [((item[0], item[1]), _weight(item[2]) if len(item) == 3 else 1)]
 
 
-def _matrix_terms(values: Any) -> Iterator[tuple[Any, Any]]:
+def upper_triangle(values: Any) -> Floats:
+    """A symmetric or triangular matrix, with each coupling above the diagonal."""
     matrix = number_array(values, "The matrix of couplings").astype(np.float64)
     if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
         raise InputError(
             f"A matrix of couplings must be square, not {matrix.shape}. Give edges as a list."
         )
-    if np.allclose(matrix, matrix.T, rtol=1e-12, atol=0):
-        matrix = np.triu(matrix)
-    elif np.triu(matrix, 1).any() and np.tril(matrix, -1).any():
+    if np.allclose(matrix, matrix.T, rtol=1e-12, atol=0) or not np.tril(matrix, -1).any():
+        return np.triu(matrix)
+    if np.triu(matrix, 1).any():
         raise InputError("A matrix of couplings must be symmetric or triangular.")
-    yield from enumerate(matrix.diagonal())
-    yield from (((i, j), matrix[i, j]) for i, j in np.argwhere(matrix).tolist() if i != j)
+    return matrix.T
+
+
+def _matrix_terms(values: Any) -> Ising:
+    matrix = upper_triangle(values)
+    whole_number(len(matrix) - 1, "A qubit or node", -1, MAX_QUBITS - 1)
+    # A lower triangle is listed by its own rows, which sets the order of the gates.
+    pairs = np.argwhere(np.triu(matrix, 1))
+    if not np.triu(values, 1).any():
+        pairs = pairs[np.lexsort(pairs.T)]
+    terms: Ising = {(qubit,): field for qubit, field in enumerate(matrix.diagonal().tolist())}
+    terms.update(zip(zip(*pairs.T.tolist(), strict=True), matrix[*pairs.T].tolist(), strict=True))
+    return terms
 
 
 def _angles(values: Any, name: str) -> list[Any]:
@@ -199,11 +228,12 @@ def _superposition(terms: Ising, n_qubits: int | None) -> Any:
 
 
 def _add_phases(circuit: Any, terms: Ising, scale: Any) -> None:
+    qubits = list(circuit.qubits)
     for term, weight in terms.items():
         if not weight or not term:
             continue
         if len(term) == 2:
-            circuit.rzz(2 * weight * scale, *term)
+            circuit.rzz(2 * weight * scale, qubits[term[0]], qubits[term[1]])
             continue
         for qubit in term[:-1]:
             circuit.cx(qubit, term[-1])

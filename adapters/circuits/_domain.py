@@ -12,6 +12,7 @@ from cumsample.toolkit import (
     Bits,
     Conserved,
     Figure,
+    Floats,
     Indices,
     Offer,
     Part,
@@ -29,6 +30,7 @@ from ._analysis.energy import by_size, energies, energy_tolerance, exact_mean, h
 from ._analysis.subsets import SubsetChooser
 from ._builders import Ising
 from ._correlators.one_layer import SAMPLED_NAME
+from ._methods.angle_mixture.method import AngleMixture, computed_figures
 from ._methods.candidates import DEFAULT_WINDOW, likeliest_first
 from ._methods.paths.method import Paths
 from ._methods.paths.model import PathsModel
@@ -104,10 +106,30 @@ class CircuitDomain(Domain):
         is_noisy_clifford = self.source.noise is not None and self.source.is_clifford
         if len(self._parts) == 1 or (is_noisy_clifford and self._is_pauli):
             return []
+        # The angle mixture draws lone qubits at no cost, and copying the rest would take seconds.
+        if self.source.is_dense_iqp and sum(len(bits) > 1 for bits in self._parts) == 1:
+            return []
         return [Part(bits, self.source.restricted(bits)) for bits in self._parts]
 
     def conserved(self) -> list[Conserved]:
         return conserved(self.source)
+
+    def covariance(self) -> Floats | None:
+        iqp = None if self.source.noise else self.source.correlators.iqp
+        if iqp is None or iqp.products is None or iqp.pair_moments is None:
+            return None
+        means = iqp.products.means
+        return self.source.readout.covariance(means, iqp.pair_moments - np.outer(means, means)) / 4
+
+    def parity(self, bits: Indices) -> float | None:
+        source, readout = self.source, self.source.readout
+        iqp = None if source.noise else source.correlators.iqp
+        is_whole = sorted(readout.qubits[bits]) == list(range(source.form.n_qubits))
+        is_unbiased = not np.diff(readout.errors[bits]).any()
+        if iqp is None or not is_whole or not is_unbiased or (source.form.flat.degrees % 2).any():
+            return super().parity(bits)
+        # Terms of even degree commute with the parity of all the qubits.
+        return float(np.cos(2 * iqp.fields).prod() * readout.damping[bits].prod())
 
     def subsets(self, size: int, most: int) -> Indices:
         return self._chooser.subsets(size, most)
@@ -123,6 +145,8 @@ class CircuitDomain(Domain):
         return [Figure(name, found.mean(), expected, noise, energy_tolerance(terms, expected))]
 
     def model_figures(self, model: Model, outcomes: Bits) -> list[Figure]:
+        if model.method == AngleMixture.name:
+            return computed_figures(model)
         if not isinstance(model.payload, PathsModel) or not self._is_out_of_reach:
             return []
         figures = proxies.at_next_order(self.source, model, self._hamiltonian, outcomes)

@@ -81,6 +81,21 @@ class Readout:
             )
         return total
 
+    def shrunk(self, covariance: Floats) -> Floats:
+        """What a covariance between the qubits' spins gives those of the bits that read them."""
+        spread = np.pad(covariance, (0, 1))[np.ix_(self.qubits, self.qubits)]
+        return np.asarray(spread * np.outer(self.damping, self.damping))
+
+    def covariance(self, means: Floats, ideal: Floats) -> Floats:
+        """The covariance of the bits' spins, from the means and covariance of the qubits'."""
+        covariance, gains = self.shrunk(ideal), 1 - self.errors.sum(axis=1)
+        noisy = np.append(means * (1 - self.depolarizing), 1)[self.qubits]
+        # Bits that read one qubit share its depolarising.
+        is_same = self.qubits[:, None] == self.qubits
+        covariance[is_same] = np.outer(gains * (1 - noisy**2), gains)[is_same]
+        np.fill_diagonal(covariance, 1 - (gains * noisy + self.errors @ [-1, 1]) ** 2)
+        return covariance
+
     def _damped(self, qubits: Indices, ideal: Callable[[Indices], Floats]) -> Floats:
         """⟨Π Z⟩ over each row, after depolarising. A qubit that a row names twice drops out."""
         qubits = descending(qubits)

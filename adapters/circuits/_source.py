@@ -31,7 +31,7 @@ from ._correlators.planner import ENGINES, Correlators, check_duration
 from ._parsing.gates import PauliError, Phase, Program, Single, fused
 from ._parsing.instructions import read_program
 from ._parsing.layers import path_sum
-from ._parsing.pathsum import PathSum, structure
+from ._parsing.pathsum import PathSum, structure, uncollected
 from ._readout import Readout, checked_rates, checked_readout
 from .noise import NoisyCircuit, read_noise
 from .noise._correlators import MAX_STATE_QUBITS
@@ -47,6 +47,8 @@ _MAX_READOUT_TERMS = 1 << 16
 _MAX_DRAWS = 1 << 22
 # A state with such bonds, like GHZ or W, has no high orders of its own.
 _SIMPLE_BOND = 4
+# Past both of these, `paths` takes most of a minute to prepare, and draws a few shots a second.
+_MANY_TERMS, _MANY_TERMS_PER_QUBIT = 20_000, 50
 # The time that a table spends on a subset before any engine runs.
 _SECONDS_PER_SUBSET = 3e-7
 
@@ -98,6 +100,7 @@ class CircuitSource(CumulantSource):
     array([0.41, 0.09, 0.09, 0.41])
     """
 
+    @uncollected()
     def __init__(
         self,
         circuit: Any,
@@ -111,7 +114,8 @@ class CircuitSource(CumulantSource):
     ) -> None:
         engine = one_of(engine, "engine", ENGINES)
         draws = whole_number(draws, "draws", 1, _MAX_DRAWS)
-        program, noise = read_program(circuit), None if noise is None else read_noise(noise)
+        program = read_program(circuit, with_steps=noise is not None)
+        noise = None if noise is None else read_noise(noise)
         errors, mixing = checked_rates(
             readout_error, depolarizing, len(program.readout), program.n_qubits
         )
@@ -119,7 +123,7 @@ class CircuitSource(CumulantSource):
         is_fed_back = np.isin(np.arange(len(errors)), list(program.fed_back))
         early = mixing * bool(program.owners or program.fed_back)
         if noise is None and (errors[is_fed_back].any() or early.any()):
-            noise = read_noise((0, 0))
+            program, noise = read_program(circuit), read_noise((0, 0))
         noisy = None
         if noise is not None:
             noisy = with_errors(program, noise, errors, early, bool(twirl))
@@ -140,6 +144,30 @@ class CircuitSource(CumulantSource):
         self._hold(Correlators(path_sum(program, measured), engine, draws), readout, defining)
         if engine != "auto":
             self.correlators.required_plan([self.correlators.widest])
+
+    @classmethod
+    def _of_form(
+        cls,
+        form: PathSum,
+        readout_error: ArrayLike,
+        depolarizing: ArrayLike,
+        engine: str,
+        draws: int,
+    ) -> "CircuitSource":
+        """The source of a path sum whose qubits are all measured, in their order."""
+        engine = one_of(engine, "engine", ENGINES)
+        draws = whole_number(draws, "draws", 1, _MAX_DRAWS)
+        count, flat = form.n_qubits, form.flat
+        readout = checked_readout(range(count), count, readout_error, depolarizing)[1]
+        gates = np.array([gate for chain in form.chains for gate in chain])
+        defining = [flat.qubits, flat.degrees, flat.angles.round(8) + 0.0, gates.round(8) + 0.0]
+        source = object.__new__(cls)
+        source.has_measurements, source.reading_caveats, source.noise = True, (), None
+        defining += [*attrs.astuple(readout, recurse=False), engine, draws]
+        source._hold(Correlators(form, engine, draws), readout, defining)
+        if engine != "auto":
+            source.correlators.required_plan([source.correlators.widest])
+        return source
 
     def _hold(self, ideal: Correlators, readout: Readout, defining: Sequence[object]) -> None:
         self.correlators, self.form, self.readout = ideal, ideal.form, readout
@@ -232,6 +260,12 @@ class CircuitSource(CumulantSource):
     def is_clifford(self) -> bool:
         """Whether the gates make a stabiliser state, under any of the errors."""
         return (self.noise is None or self.noise.flips is not None) and is_clifford(self.form)
+
+    @property
+    def is_dense_iqp(self) -> bool:
+        """Whether this is an IQP circuit with so many terms that `auto` leaves out slow methods."""
+        is_dense = len(self.form.terms) > max(_MANY_TERMS, _MANY_TERMS_PER_QUBIT * self.n_bits)
+        return is_dense and self.noise is None and self.correlators.iqp is not None
 
     def __repr__(self) -> str:
         engines = f"; by {', '.join(self.engines)}" if self.engines else ""

@@ -7,6 +7,7 @@ import numpy as np
 
 from cumsample.toolkit import Array, Conserved, Floats, all_subsets
 
+from .._correlators.iqp import Iqp
 from .._correlators.mps import MatrixProduct, evolved
 from .._parsing.blocks import Block, block_matrix, blocks, images, to_z
 from .._parsing.gates import (
@@ -53,6 +54,9 @@ def conserved(source: "CircuitSource") -> list[Conserved]:
 
 def fixed_parities(form: PathSum, among: Collection[int]) -> list[tuple[list[int], int]]:
     """A basis of the sets of qubits, from `among`, whose outcomes have a fixed sum modulo 2."""
+    if (iqp := Iqp.of(form)) is not None and not iqp.has_clifford_terms:
+        rows = iqp.fixed_parities(sorted(among))
+        return [(sorted(ones(support)), value) for support, value in _reduced(rows)]
     if (group := _followed(form, least=1)) is None:
         return []
     for qubit in range(form.n_qubits):

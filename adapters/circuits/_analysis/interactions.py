@@ -13,12 +13,7 @@ _DECAY = 0.8
 
 def couplings(form: PathSum) -> Floats:
     """For each pair of qubits, Σ sin² 2θ over their terms: 1 for a fully entangling gate."""
-    total = np.zeros((form.n_qubits, form.n_qubits))
-    for term, angle in form.terms.items():
-        qubits = np.array([qubit for qubit, _ in term])
-        total[qubits[:, None], qubits] += np.sin(2 * angle) ** 2
-    np.fill_diagonal(total, 0)
-    return total
+    return form.pair_sums(np.sin(2 * form.flat.angles) ** 2)
 
 
 def structural_correlations(form: PathSum) -> Floats:

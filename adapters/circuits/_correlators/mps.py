@@ -113,6 +113,8 @@ _HEADROOM = 1
 _NEGLIGIBLE_WEIGHT = 1e-18
 # What a run at the default order may take, by a count of operations.
 _MAX_SECONDS = 15.0
+# With more couplings than this in a layer, no order of the qubits keeps the bonds small.
+_MOST_TERMS_PER_QUBIT = 32
 
 
 def entanglement_bound(form: PathSum, sites: Indices) -> Indices:
@@ -158,6 +160,8 @@ def is_promising(form: PathSum) -> bool:
         return False
     if not repeats_a_layer(form):
         return True
+    if form.degree == 2 and len(form.terms) > _MOST_TERMS_PER_QUBIT * form.n_qubits * form.depth:
+        return False
     first = {term: angle for term, angle in form.terms.items() if not any(p for _, p in term)}
     bound = entanglement_bound(PathSum(form.chains, first, 0), line_up(form)).max()
     return bool(bound * min(form.depth, 2) <= DEFAULT_ORDER)

@@ -148,13 +148,6 @@ def is_quadratic(form: PathSum) -> bool:
     return form.depth <= 1 and form.degree <= 2
 
 
-def _couplings(form: PathSum) -> Floats:
-    couplings = np.zeros((form.n_qubits, form.n_qubits))
-    for ((first, _), (second, _)), angle in form.terms.items():
-        couplings[first, second] = couplings[second, first] = angle
-    return couplings
-
-
 def _mean_phase(phases: Array, means: Array) -> Array:
     """E of a phase that is conjugated where the spin is −1."""
     mean: Array = phases.real + 1j * means * phases.imag
@@ -165,7 +158,7 @@ class QuadraticMoments:
     """⟨Z_S⟩ for many subsets S at once, at a cost of 3^|S| · qubits each."""
 
     def __init__(self, form: PathSum) -> None:
-        self._phases = np.exp(-2j * _couplings(form))
+        self._phases = np.exp(-2j * form.pair_sums(form.flat.angles))
         states, observables, always_flip = OneQubitGates.of(form)
         # At [qubit, bra, ket]: ψ*(z') O(z', z) ψ(z).
         self._weights = states.conj()[:, :, None] * observables * states[:, None, :]
@@ -216,7 +209,7 @@ def quadratic_plan(cone: PathSum) -> Plan | None:
 
 
 def _quadratic_marginal(cone: PathSum) -> Floats:
-    count, couplings = cone.n_measured, _couplings(cone)
+    count, couplings = cone.n_measured, cone.pair_sums(cone.flat.angles)
     factors = np.ones(3**count, complex)
     for other in range(count, cone.n_qubits):
         phases = product_state(list(np.exp(-2j * np.outer(couplings[other, :count], [-1, 0, 1]))))

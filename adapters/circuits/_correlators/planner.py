@@ -12,6 +12,7 @@ from cumsample.toolkit import Flags, Floats, Indices, format_seconds, require_me
 
 from .._parsing.pathsum import MAX_LAYERS, PathSum, repeats_a_layer
 from . import contraction, mps, one_layer, statevector
+from .iqp import Iqp
 from .mps import MatrixProduct, evolved, is_promising
 from .plan import MAX_SECONDS, MAX_WIDTH, Plan
 
@@ -30,6 +31,8 @@ _SMALL_CONE_SECONDS = 0.02
 _LONG_SECONDS, _MAX_JOB_SECONDS = 20.0, 7200.0
 # Beyond this size, one marginal is quicker than the sum over changes of spins.
 _MAX_BATCHED_SIZE = 6
+# Beyond this many pairs of an IQP circuit, it is quicker to compute all of them at once.
+_MANY_PAIRS = 10_000
 # What it takes to cut out a cone, before any engine runs.
 _SECONDS_PER_CONE = 3e-4
 # An engine holds a few copies of its largest complex array.
@@ -56,6 +59,11 @@ class Correlators:
         self._plans: dict[tuple[int, ...], Plan | None] = {}
         self._moments: dict[int, float] = {}
         self._spectra: deque[tuple[list[int], Floats]] = deque(maxlen=4)
+
+    @functools.cached_property
+    def iqp(self) -> Iqp | None:
+        """The fields and terms, if the circuit is IQP."""
+        return Iqp.of(self.form)
 
     @functools.cached_property
     def chain(self) -> MatrixProduct | None:
@@ -179,6 +187,9 @@ class Correlators:
         """⟨Z_S⟩ for each row of distinct qubits."""
         if self._batched and self.batches(subsets.shape[1]):
             self.used[one_layer.NAME] += 1
+            is_bulk = subsets.shape[1] == 2 and len(subsets) > _MANY_PAIRS
+            if is_bulk and self.iqp and (pairs := self.iqp.pair_moments) is not None:
+                return pairs[subsets[:, 0], subsets[:, 1]]
             return self._batched(subsets)
         if self._chain_engine:
             self.used[mps.NAME] += 1

@@ -5,6 +5,7 @@ import numpy as np
 from cumsample.toolkit import METHODS, Offer, Window
 
 from .._source import FEW_SECONDS, CircuitSource
+from .angle_mixture.method import AngleMixture, computed_figures
 from .paths.method import Paths
 from .window import SPARE_CANDIDATES
 
@@ -24,7 +25,18 @@ _QUICK_SECONDS = 1.5
 
 def likeliest_first(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
     """The candidates that are quick enough to prepare, or else `paths`, however slow its shots."""
-    return _quick_to_prepare(source, offers) or Paths().offers(source)[:1]
+    mixture = [offer for offer in offers if offer.method == AngleMixture.name]
+    if mixture and source.is_dense_iqp and not any(METHODS[one.method].is_exact for one in offers):
+        return mixture
+    others = _quick_to_prepare(source, offers) or Paths().offers(source)[:1]
+    if not mixture or (others and METHODS[others[0].method].is_exact):
+        return others
+    if any(one.missed for one in computed_figures(AngleMixture().prepare(source, 1))):
+        return others + mixture
+    # On a sparse graph, windows are as quick, and keep higher orders too.
+    is_sparse = source.profile.degree <= _SPARSE
+    first = [offer for offer in others[:1] if is_sparse and offer.method == Window.name]
+    return first + mixture + others[len(first) :]
 
 
 def _quick_to_prepare(source: CircuitSource, offers: list[Offer]) -> list[Offer]:

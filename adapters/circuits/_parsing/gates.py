@@ -180,7 +180,9 @@ def fused(gates: Sequence[Gate]) -> Iterator[Gate]:
         elif isinstance(gate, PauliError):
             yield gate.before(waiting)
         else:
-            yield from (Single((w,), waiting.pop(w)) for w in gate.wires if w in waiting)
+            for wire in gate.wires:
+                if wire in waiting:
+                    yield Single((wire,), waiting.pop(wire))
             yield gate
     yield from (Single((wire,), matrix) for wire, matrix in waiting.items())
 

@@ -1,5 +1,6 @@
 """Reading a Qiskit circuit as three kinds of gate and a list of final measurements."""
 
+import cmath
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .gates import (
     Gate,
     Measure,
     Operation,
+    Phase,
     Program,
     Reset,
     Single,
@@ -25,6 +27,8 @@ from .gates import (
     moved,
 )
 
+_ROTATIONS = {"rz", "rzz", "rxx", "cp"}
+_HADAMARD = np.array([[1, 1], [1, -1]], complex) * np.sqrt(0.5)
 _MAX_MATRIX_QUBITS = 6
 # Qiskit is slow to multiply out a longer definition.
 _MAX_MATRIX_GATES = 256
@@ -37,14 +41,14 @@ _ECR: list[Gate] = [
 ]
 
 
-def read_program(circuit: Any) -> Program:
-    """The gates and measurements of a circuit."""
+def read_program(circuit: Any, with_steps: bool = True) -> Program:
+    """The gates and measurements of a circuit. Only a noise model needs its `steps`."""
     _check_circuit(circuit)
     wire_of = {qubit: wire for wire, qubit in enumerate(circuit.qubits)}
     bit_of = {clbit: bit for bit, clbit in enumerate(circuit.clbits)}
     reader = _Reader()
     try:
-        reader.read(circuit, wire_of, bit_of, as_steps=True)
+        reader.read(circuit, wire_of, bit_of, as_steps=with_steps)
     except RecursionError:
         raise InputError("The circuit's gates are nested too deeply. Decompose it.") from None
     n_qubits, is_measured = circuit.num_qubits, reader.has_measurements
@@ -95,13 +99,14 @@ class _Reader:
     def read(
         self, circuit: Any, wire_of: dict[Any, int], bit_of: dict[Any, int], as_steps: bool = False
     ) -> None:
+        self._count += len(circuit.data)
+        check_length(self._count)
         for instruction in circuit.data:
-            self._count += 1
-            check_length(self._count)
             wires, start = [wire_of[qubit] for qubit in instruction.qubits], len(self.gates)
-            bits = [bit_of[clbit] for clbit in instruction.clbits]
-            if instruction.is_standard_gate():
-                self.gates += moved(self._standard(instruction), wires)
+            is_standard = instruction.is_standard_gate()
+            bits = [] if is_standard else [bit_of[clbit] for clbit in instruction.clbits]
+            if is_standard:
+                self.gates += self._standard(instruction, tuple(wires))
             elif instruction.is_control_flow() and instruction.name == "box":
                 self._inside(instruction.operation.body, wires, bits, as_steps)
                 continue
@@ -126,11 +131,15 @@ class _Reader:
             gates.append(Branch(read, holds, number == 0, self.gates, self.steps))
         self.gates, self.steps = gates, steps
 
-    def _standard(self, instruction: Any) -> list[Gate]:
-        key = (instruction.name, *instruction.params)
-        if key not in self._expansions:
+    def _standard(self, instruction: Any, wires: tuple[int, ...]) -> list[Gate]:
+        name, params = instruction.name, instruction.params
+        if name == "cx":
+            return [Cnot(wires)]
+        if name in _ROTATIONS and (gates := _rotation(name, params[0], wires)):
+            return gates
+        if (key := (name, *params)) not in self._expansions:
             self._expansions[key] = _expanded(instruction.operation)
-        return self._expansions[key]
+        return moved(self._expansions[key], wires)
 
     def _other(self, instruction: Any, wires: list[int], bits: list[int]) -> None:
         from qiskit import circuit as kinds
@@ -199,6 +208,25 @@ def _check_simulator_instruction(name: str) -> None:
         )
 
 
+def _rotation(name: str, angle: Any, wires: tuple[int, ...]) -> list[Gate] | None:
+    """What `_expanded` gives for the gates that come with a million different angles, but sooner.
+
+    None for an angle that is so large or so small that it needs more care.
+    """
+    if type(angle) is not float or not 1e-9 < abs(angle) < (1.5 if name == "rzz" else 3.1):
+        return None
+    if name == "rzz":
+        return [Phase(wires, angle / 2)]
+    phase = cmath.exp(-1j * angle / (4 if name == "cp" else 2))
+    turn = np.array([[phase, 0], [0, phase.conjugate()]])
+    if name == "cp":
+        return [Single(wires[:1], turn), Single(wires[1:], turn), Phase(wires, -angle / 4)]
+    if name == "rz":
+        return [Single(wires, turn)]
+    first, second = (Single((wire,), _HADAMARD) for wire in wires)
+    return [first, second, Cnot(wires), Single(wires[1:], turn), Cnot(wires), second, first]
+
+
 def _expanded(operation: Any) -> list[Gate]:
     """A standard gate, on wires 0, 1, …."""
     if operation.name == "cx":
@@ -234,7 +262,8 @@ def _from_matrix(operation: Any) -> list[Gate] | None:
     return diagonal_gates(matrix.diagonal())
 
 
-MAX_GATES = 1_000_000
+#: Enough for all pairs of 4,096 qubits, or those of 2,500 as `cx`, `rz`, `cx`.
+MAX_GATES = 10_000_000
 PRODUCT_FORMULA = (
     "The circuit has a PauliEvolutionGate whose terms do not commute. It was read as its product "
     "formula, which is what a processor runs, and not as the exact exponential that `Statevector` "

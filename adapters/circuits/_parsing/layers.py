@@ -30,19 +30,82 @@ from .gates import (
     Y,
     Z,
     as_turn,
+    ones,
     rotation,
 )
-from .pathsum import PathSum, PathSumBuilder, family
+from .pathsum import PathSum, PathSumBuilder, Spin, Term, family, sign_given_to_z
+
+# The frame takes about a second for this many gates, so a longer circuit tries `plain_layers`.
+_MANY_GATES = 20_000
 
 
 def path_sum(program: Program, measured: Sequence[int]) -> PathSum:
     """The simplest form that is found, with the wires `measured` as its first qubits."""
+    if len(program.gates) > _MANY_GATES and (plain := plain_layers(program)) is not None:
+        builder, qubits = plain
+        return builder.finish([qubits[wire] for wire in measured])
     form = simplest(program.gates, measured, lambda: Frame(program.n_wires))
     if family(form) != "general":
         return form
     gates, ends = unmerged(program.gates, program.n_wires)
     other = simplest(gates, [ends[wire] for wire in measured], lambda: Frame(program.n_wires))
     return min(form, other, key=size)
+
+
+def plain_layers(program: Program) -> tuple[PathSumBuilder, list[int]] | None:
+    """A quick reading that follows only parities, and the qubit on each wire at the end.
+
+    It takes layers of diagonal gates and cx gates, where the cx gates have cancelled, or left a
+    swap, by the next one-qubit gate that is not diagonal. It gives None for anything else.
+    """
+    count = program.n_wires
+    # Each wire holds the parity of the qubits in its mask.
+    masks, entangled = [1 << wire for wire in range(count)], set[int]()
+    chains: list[list[Array]] = [[] for _ in range(count)]
+    pending, fields = [IDENTITY] * count, [0.0] * count
+    # The spin on which a qubit's next term falls, or None if that needs a new one.
+    spins: list[Spin | None] = [None] * count
+    terms: dict[Term, float] = {}
+    for gate in program.gates:
+        if isinstance(gate, Cnot):
+            control, target = gate.wires
+            masks[target] = mask = masks[target] ^ masks[control]
+            (entangled.add if mask & mask - 1 else entangled.discard)(target)
+            continue
+        mask = 0
+        for wire in gate.wires:
+            mask ^= masks[wire]
+        qubit = mask.bit_length() - 1
+        if isinstance(gate, Phase):
+            angle = gate.angle
+        elif not isinstance(gate, Single):
+            return None
+        elif abs(gate.matrix.item(1)) < TOLERANCE:
+            angle = cmath.phase(gate.matrix.item(3) / gate.matrix.item(0)) / 2
+        elif any(masks[wire] & mask for wire in entangled):
+            return None
+        else:
+            pending[qubit] = gate.matrix @ rotation(Z, fields[qubit]) @ pending[qubit]
+            fields[qubit], spins[qubit] = 0.0, None
+            continue
+        if mask == 1 << qubit:
+            fields[qubit] += angle
+            continue
+        descending = []
+        for qubit in ones(mask):
+            if (spin := spins[qubit]) is None:
+                if sign_given_to_z(pending[qubit]):
+                    return None
+                spin = spins[qubit] = qubit, len(chains[qubit])
+                chains[qubit].append(pending[qubit])
+                pending[qubit] = IDENTITY
+            descending.append(spin)
+        term = tuple(descending[::-1])
+        terms[term] = terms.get(term, 0.0) + angle
+    if entangled:
+        return None
+    pending = [rotation(Z, field) @ gate for field, gate in zip(fields, pending, strict=True)]
+    return PathSumBuilder.holding(chains, pending, terms), [mask.bit_length() - 1 for mask in masks]
 
 
 def size(form: PathSum) -> int:

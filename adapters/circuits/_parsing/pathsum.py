@@ -1,13 +1,16 @@
 """The one form in which the engines see a circuit: a sum over paths of classical spins."""
 
+import contextlib
 import functools
+import gc
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from cumsample.toolkit import Array, Indices
+from cumsample.toolkit import Array, Floats, Indices
 
 from .gates import IDENTITY, MATRICES, TO_Z, TOLERANCE, Phase, Single, Z, rotation
 
@@ -16,6 +19,34 @@ MAX_LAYERS = 16
 # A qubit and a place in its chain.
 Spin = tuple[int, int]
 Term = tuple[Spin, ...]
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Pause the garbage collector, which would scan a million new tuples again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class FlatTerms(NamedTuple):
+    """Terms as arrays. Spin s is place `places[s]` of qubit `qubits[s]`, in term `numbers[s]`."""
+
+    numbers: Indices
+    qubits: Indices
+    places: Indices
+    degrees: Indices
+    angles: Floats
+
+    def by_degree(self) -> Iterator[tuple[Indices, Indices]]:
+        """For each degree, the numbers of its terms, and their qubits as rows."""
+        for degree in np.flatnonzero(np.bincount(self.degrees)).tolist():
+            chosen = self.degrees == degree
+            yield np.flatnonzero(chosen), self.qubits[chosen[self.numbers]].reshape(-1, degree)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -38,7 +69,7 @@ class PathSum:
     @functools.cached_property
     def depth(self) -> int:
         """The most diagonal layers that one qubit meets: 1 for IQP, and p for QAOA."""
-        return max((place + 1 for term in self.terms for _, place in term), default=0)
+        return int(self.flat.places.max(initial=-1)) + 1
 
     @functools.cached_property
     def degree(self) -> int:
@@ -50,7 +81,9 @@ class PathSum:
         """At [q, r], the last spin of r that bears on the last spin of q, or −1 if none does."""
         before = np.full((self.n_qubits, self.n_qubits), -1, np.int32)
         after, current = before.copy(), [0] * self.n_qubits
-        for term in self.terms:
+        if self.depth == 1:
+            after[self.pair_sums(np.ones(len(self.terms))) > 0] = 0
+        for term in self.terms if self.depth > 1 else ():
             for qubit, place in term:
                 if place > current[qubit]:
                     before[qubit], current[qubit] = after[qubit], place
@@ -65,11 +98,26 @@ class PathSum:
         return reach
 
     @functools.cached_property
-    def _flat_terms(self) -> tuple[list[Term], Indices, Indices, Indices]:
-        terms = list(self.terms)
-        rows = [(number, *spin) for number, term in enumerate(terms) for spin in term]
-        numbers, qubits, places = np.array(rows, np.int64).reshape(-1, 3).T
-        return terms, numbers, qubits, places
+    def flat(self) -> FlatTerms:
+        """The terms as arrays, which keep a circuit of a million terms quick."""
+        joined, count = itertools.chain.from_iterable, len(self.terms)
+        qubits, places = np.fromiter(joined(joined(self.terms)), np.int64).reshape(-1, 2).T
+        degrees = np.fromiter(map(len, self.terms), np.int64, count)
+        angles = np.fromiter(self.terms.values(), np.float64, count)
+        return FlatTerms(np.repeat(np.arange(count), degrees), qubits, places, degrees, angles)
+
+    @functools.cached_property
+    def _listed_terms(self) -> list[Term]:
+        return list(self.terms)
+
+    def pair_sums(self, weights: Floats) -> Floats:
+        """For each pair of distinct qubits, the sum of the weights of the terms that hold both."""
+        total = np.zeros((self.n_qubits, self.n_qubits))
+        for numbers, rows in self.flat.by_degree():
+            own = weights[numbers, None]
+            for column in range(1, rows.shape[1]):
+                np.add.at(total, (rows[:, :column], rows[:, column, None]), own)
+        return total + total.T
 
     def gates(self) -> Iterator[Single | Phase]:
         """The circuit again, in an order in which its gates can be applied."""
@@ -89,10 +137,16 @@ class PathSum:
         reach = self.reach[list(qubits)].max(axis=0)
         kept = dict.fromkeys([*qubits, *np.flatnonzero(reach >= 0).tolist()])
         label = {qubit: new for new, qubit in enumerate(kept)}
-        terms, numbers, owners, places = self._flat_terms
-        needed = [terms[number] for number in np.unique(numbers[places < reach[owners]]).tolist()]
+        chains, flat = [self.chains[qubit][: reach[qubit] + 1] for qubit in kept], self.flat
+        is_needed = np.zeros(len(self.terms), np.bool_)
+        is_needed[flat.numbers[flat.places < reach[flat.qubits]]] = True
+        if is_needed.all() and list(kept) == list(range(self.n_qubits)):
+            whole = PathSum(chains, self.terms, len(qubits))
+            vars(whole)["flat"] = flat
+            return whole
+        needed = [self._listed_terms[number] for number in np.flatnonzero(is_needed).tolist()]
         return PathSum(
-            [self.chains[qubit][: reach[qubit] + 1] for qubit in kept],
+            chains,
             {tuple((label[q], place) for q, place in term): self.terms[term] for term in needed},
             len(qubits),
         )
@@ -133,6 +187,15 @@ class PathSumBuilder:
         self._pending = [IDENTITY] * n_qubits
         self._terms: dict[Term, float] = {}
         self.n_spins = 0
+
+    @classmethod
+    def holding(
+        cls, chains: list[list[Array]], pending: list[Array], terms: dict[Term, float]
+    ) -> "PathSumBuilder":
+        """One that has these chains and terms already, and then a gate on each qubit."""
+        builder = cls(0)
+        builder._chains, builder._pending, builder._terms = chains, pending, terms
+        return builder
 
     def apply(self, qubit: int, matrix: Array) -> None:
         """Add a one-qubit gate."""
@@ -175,16 +238,17 @@ class PathSumBuilder:
                 chains.append([*chain[:-1], chain[-1][::-1]])
             else:
                 chains.append(chain if sign else [*chain, last])
-        terms = {
-            term: angle * (-1) ** len(flipped.intersection(term))
-            for term, angle in builder._terms.items()
-        }
+        terms = builder._terms.copy()
+        for term in terms if flipped else ():
+            terms[term] *= (-1) ** len(flipped.intersection(term))
         return PathSum(chains, terms, 0).cone(measured)
 
     def _reduce_angles(self) -> bool:
         """Move multiples of π/2, which are Z gates, to the chains. True if a term vanished."""
         count = len(self._terms)
-        for term, angle in list(self._terms.items()):
+        sizes = np.abs(np.fromiter(self._terms.values(), np.float64, count))
+        is_outside = ((sizes > np.pi / 4) | (sizes < TOLERANCE)).tolist()
+        for term, angle in list(itertools.compress(self._terms.items(), is_outside)):
             quarters = round(angle / (np.pi / 2))
             self._terms[term] = angle - quarters * np.pi / 2
             if abs(self._terms[term]) < TOLERANCE:
@@ -223,7 +287,7 @@ def family(form: PathSum) -> str:
     def balanced(matrices: list[Array]) -> bool:
         return all(abs(abs(matrix[0, 0]) ** 2 - 0.5) < 1e-6 for matrix in matrices)
 
-    chains = [form.chains[qubit] for qubit in {qubit for term in form.terms for qubit, _ in term}]
+    chains = [form.chains[qubit] for qubit in np.flatnonzero(np.bincount(form.flat.qubits))]
     if not balanced([chain[0] for chain in chains]):
         return "general"
     if form.depth == 1:
@@ -236,6 +300,8 @@ def repeats_a_layer(form: PathSum) -> bool:
 
     That holds for QAOA, for its warm starts, and for Trotter steps of an Ising model.
     """
+    if form.depth <= 1:
+        return True
     first = {tuple(q for q, _ in term) for term in form.terms if not any(p for _, p in term)}
     joined = {pair for qubits in first for pair in itertools.combinations(qubits, 2)}
     for term in form.terms:

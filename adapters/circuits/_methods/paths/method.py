@@ -126,6 +126,8 @@ class Paths(Method):
         return order
 
     def offers(self, source: CumulantSource) -> list[Offer]:
+        if cast(CircuitSource, source).is_dense_iqp:
+            return []
         design = _design(source)
         radii = _OFFERED_RADII[: 1 if design.is_exact else None]
         return [

@@ -155,8 +155,8 @@ def test_nested_definitions_are_refused_before_they_are_written_out(version, tmp
     gates = "".join(f"gate g{i + 1} a {{ g{i} a; g{i} a; }}\n" for i in range(24))
     text = f"OPENQASM {version}.0;\ngate g0 a {{ U(1, 2, 3) a; }}\n{gates}qreg q[1];\ng24 q[0];\n"
     (tmp_path / "nested.qasm").write_text(text)
-    with pytest.raises(LimitError, match=r"nested\.qasm.*at most 1,000,000"):
+    with pytest.raises(LimitError, match=r"nested\.qasm.*at most 10,000,000"):
         read_circuit(tmp_path / "nested.qasm")
     if version == 2:
-        with pytest.raises(LimitError, match="at most 1,000,000"):
+        with pytest.raises(LimitError, match="at most 10,000,000"):
             CircuitSource(qasm2.loads(text))

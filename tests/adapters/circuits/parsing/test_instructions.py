@@ -158,7 +158,7 @@ def test_nested_definitions_are_counted_before_they_are_written_out():
         inner.append(gate, [0], copy=False)
         gate = Gate(f"level{level}", 1, [])
         gate.definition = inner
-    with pytest.raises(LimitError, match="1,000,000 gates"):
+    with pytest.raises(LimitError, match="10,000,000 gates"):
         CircuitSource(inner)
 
 
