@@ -47,55 +47,54 @@ from ._state.graphs import MAX_PHOTONS, as_graph, graph_state
 class GaussianSource(DetectedState):
     """A Gaussian state and the detectors that measure it: Gaussian boson sampling.
 
-        Bit i is 1 when detector i clicks. The constructor takes a covariance matrix; see also
-        `from_experiment`, `from_graph` and `random`. The source's cumulants are exact.
+    Bit i is 1 when detector i clicks. The constructor takes a covariance matrix; see also
+    `from_experiment`, `from_graph` and `random`. The source's cumulants are exact.
 
-        Parameters
-        ----------
-        cov : array_like, shape (2 * n_modes, 2 * n_modes)
-            The covariance of the quadratures, which is ħ/2 times the identity for vacuum. A
-            Gaussian state of Piquasso or Strawberry Fields will do, and brings its means and ħ.
-        means : array_like, shape (2 * n_modes,), optional
-            The means of the quadratures.
-        hbar : float, default 2
-            The value of ħ in `cov` and `means`.
-        ordering : {"xxpp", "xpxp"}
-            The order of the quadratures.
-        convention : {"quadratures", "complex", "husimi", "piquasso"}, optional
-            "complex" takes the covariance of a and a† instead, and "husimi" the matrix Q.
-            "piquasso" takes that library's covariance, which is twice the usual one.
-        groups : int or list of lists of int, optional
-            The modes that each detector watches. A number n means each n modes in a row.
-        dark_counts : float or array_like, default 0
-            The probability of a false click: one number, or one for each detector.
-        resolving : bool, default False
-            Whether the detectors count photons.
-        pseudo_pnr : int, default 1
-            Fan each detector out to this many click detectors, each with its `dark_counts`. The
-            outcome is the number that click.
+    Parameters
+    ----------
+    cov : array_like, shape (2 * n_modes, 2 * n_modes)
+        The covariance of the quadratures, which is ħ/2 times the identity for vacuum. A
+        Gaussian state of Piquasso or Strawberry Fields will do, and brings its means and ħ.
+    means : array_like, shape (2 * n_modes,), optional
+        The means of the quadratures.
+    hbar : float, default 2
+        The value of ħ in `cov` and `means`.
+    ordering : {"xxpp", "xpxp"}
+        The order of the quadratures.
+    convention : {"quadratures", "complex", "husimi", "piquasso"}, optional
+        "complex" takes the covariance of a and a† instead, and "husimi" the matrix Q.
+        "piquasso" takes that library's covariance, which is twice the usual one.
+    groups : int or list of lists of int, optional
+        The modes that each detector watches. A number n means each n modes in a row.
+    dark_counts : float or array_like, default 0
+        The probability of a false click: one number, or one for each detector.
+    resolving : bool, default False
+        Whether the detectors count photons.
+    pseudo_pnr : int, default 1
+        Fan each detector out to this many click detectors, each with its `dark_counts`. The
+        outcome is the number that click.
 
-        Attributes
-        ----------
-        state : GaussianState
-            The state as xxpp at ħ = 2, with `cov`, `means`, `n_modes` and `mean_photons`.
+    Attributes
+    ----------
+    state : GaussianState
+        The state as xxpp at ħ = 2, with `cov`, `means`, `n_modes` and `mean_photons`.
 
-        Raises
-        ------
-        InputError
-            If the matrix is no physical state. The message names a convention that would fit.
-        LimitError
-            If the state is too large.
+    Raises
+    ------
+    InputError
+        If the matrix is no physical state. The message names a convention that would fit.
+    LimitError
+        If the state is too large.
 
-        Examples
-        --------
-        One mode squeezed by r = 1 clicks with the probability 1 − 1/cosh r:
+    Examples
+    --------
+    One mode squeezed by r = 1 clicks with the probability 1 − 1/cosh r:
 
-        >>> import attrs
-    import numpy as np
-        >>> from cumsample.adapters.gbs import GaussianSource
-        >>> source = GaussianSource(np.diag(np.exp([-2, 2])))
-        >>> source.marginal([0]).round(3)
-        array([0.648, 0.352])
+    >>> import numpy as np
+    >>> from cumsample.adapters.gbs import GaussianSource
+    >>> source = GaussianSource(np.diag(np.exp([-2, 2])))
+    >>> source.marginal([0]).round(3)
+    array([0.648, 0.352])
     """
 
     #: Each mode's node, for a source from a graph.
@@ -152,41 +151,40 @@ class GaussianSource(DetectedState):
     ) -> Self:
         """Squeezers behind a lossy interferometer.
 
-                Parameters
-                ----------
-                squeezing : array_like
-                    Each squeezer's parameter r. A positive r squeezes x, and 0 is vacuum.
-                transmission : array_like or sparse matrix, shape (n_inputs, n_outputs)
-                    The complex amplitudes, with every loss included.
-                paired : bool, optional
-                    Whether inputs 2k and 2k + 1 share a two-mode squeezer, which is listed as one r
-                    or as −r, +r. That is the default. Otherwise each input has its own single-mode
-                    squeezer.
-                rows : {"inputs", "outputs"}
-                    What the rows of `transmission` stand for.
-                phases : float or array_like, default 0
-                    Each squeezer acts as r·exp(i·phase).
-                thermal : float or array_like, default 0
-                    The mean thermal photons in each mode that enters a squeezer.
-                displacements : complex or array_like, default 0
-                    The amplitude α that is added to each input after the squeezing.
-                indistinguishability : float, default 1
-                    The Hong–Ou–Mandel visibility of two inputs' photons, from 0 to 1.
-                groups, dark_counts, resolving, pseudo_pnr
-                    The detectors, as in `GaussianSource`.
+        Parameters
+        ----------
+        squeezing : array_like
+            Each squeezer's parameter r. A positive r squeezes x, and 0 is vacuum.
+        transmission : array_like or sparse matrix, shape (n_inputs, n_outputs)
+            The complex amplitudes, with every loss included.
+        paired : bool, optional
+            Whether inputs 2k and 2k + 1 share a two-mode squeezer, which is listed as one r
+            or as −r, +r. That is the default. Otherwise each input has its own single-mode
+            squeezer.
+        rows : {"inputs", "outputs"}
+            What the rows of `transmission` stand for.
+        phases : float or array_like, default 0
+            Each squeezer acts as r·exp(i·phase).
+        thermal : float or array_like, default 0
+            The mean thermal photons in each mode that enters a squeezer.
+        displacements : complex or array_like, default 0
+            The amplitude α that is added to each input after the squeezing.
+        indistinguishability : float, default 1
+            The Hong–Ou–Mandel visibility of two inputs' photons, from 0 to 1.
+        groups, dark_counts, resolving, pseudo_pnr
+            The detectors, as in `GaussianSource`.
 
-                Raises
-                ------
-                InputError
-                    If the matrix has gain, or its shape does not fit the squeezing.
+        Raises
+        ------
+        InputError
+            If the matrix has gain, or its shape does not fit the squeezing.
 
-                Examples
-                --------
-                >>> import attrs
-        import numpy as np
-                >>> from cumsample.adapters.gbs import GaussianSource
-                >>> GaussianSource.from_experiment([1.0], np.sqrt(0.5) * np.eye(2), paired=True)
-                GaussianSource(n_bits=2, n_modes=2, mean_photons=1.381)
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from cumsample.adapters.gbs import GaussianSource
+        >>> GaussianSource.from_experiment([1.0], np.sqrt(0.5) * np.eye(2), paired=True)
+        GaussianSource(n_bits=2, n_modes=2, mean_photons=1.381)
         """
         visibility = checked_indistinguishability(indistinguishability)
         in_pairs = paired is None or checked_flag(paired, "paired")

@@ -2,23 +2,20 @@
 
 import contextlib
 import re
-import zipfile
 from collections.abc import Iterator, Sequence
 from math import prod
-from pathlib import Path
-from typing import IO
 
 import numpy as np
 
-from cumsample import CumsampleError, InputError, LimitError
-from cumsample.formats.toolkit import load_variable, variable_shapes
-from cumsample.toolkit import Array, PathLike, existing_file, number_array, require_memory
+from cumsample import InputError, LimitError
+from cumsample.formats import toolkit
+from cumsample.formats.toolkit import array_shapes as array_shapes
+from cumsample.formats.toolkit import file_kind
+from cumsample.toolkit import Array, PathLike, existing_file
 
-from .._state.arguments import MAX_INPUTS, MAX_MODES
+from .._state.arguments import MAX_MODES
 
 MAX_ENTRIES = (2 * MAX_MODES) ** 2
-# A file of fewer numbers is read without asking how much memory is free.
-_FEW_ENTRIES = MAX_INPUTS**2
 
 
 def read_matrix(
@@ -75,49 +72,15 @@ def joined(real: Array, imaginary: Array, files: str) -> Array:
 
 
 def read_array(path: PathLike, name: str | None = None, usual: Sequence[str] = ()) -> Array:
-    """One array. Of several it is `name`, or else the one that has a `usual` name."""
-    file = existing_file(path)
-    kind, shapes = file_kind(file), array_shapes(file)
-    if kind == "npz" and name is None and {"format", "shape", "data"} <= set(shapes):
-        return number_array(_sparse(file), f"{file}: the array", allow_complex=True)
-    if kind in ("npz", "mat"):
-        name = _chosen(file, list(shapes), name, usual)
-    elif kind == "npy" and name is not None:
-        raise InputError(f"{file}: a .npy file does not name its array. Leave out {name!r}.")
-    if prod(shapes.get(name or "", ())) > MAX_ENTRIES:
+    """One array of a file, unless it is too large for any state."""
+    shapes = array_shapes(path)
+    shape = shapes.get(name, ()) if name else min(shapes.values(), key=prod, default=())
+    if prod(shape) > MAX_ENTRIES:
         raise LimitError(
-            f"{file}: its shape {shapes[name or '']} is beyond the limit of {MAX_MODES:,} modes. "
+            f"{path}: its shape {shape} is beyond the limit of {MAX_MODES:,} modes. "
             "Keep only the modes that you need."
         )
-    if (entries := prod(shapes.get(name or "", ()))) > _FEW_ENTRIES:
-        require_memory(16 * entries, f"{file}: its array", "Keep fewer modes.")
-    if kind == "text":
-        from cumsample.formats.numbers import read_numbers
-
-        values = read_numbers(file, name, usual)
-    else:
-        with blaming_damage(file, kind):
-            values = _load(file, kind, name or "")
-    return number_array(values, f"{file}: the array", allow_complex=True)
-
-
-def array_shapes(path: PathLike) -> dict[str, tuple[int, ...]]:
-    """The shape of each array of a binary file, by name, from its headers alone."""
-    file = existing_file(path)
-    kind = file_kind(file)
-    with blaming_damage(file, kind):
-        if kind == "npy":
-            with file.open("rb") as stream:
-                return {"": _npy_shape(stream)}
-        if kind == "npz":
-            with zipfile.ZipFile(file) as archive:
-                return {
-                    member.removesuffix(".npy"): _npy_shape(archive.open(member))
-                    for member in _npy_members(archive)
-                }
-        if kind == "mat":
-            return variable_shapes(file)
-    return {}
+    return toolkit.read_array(path, name, usual)
 
 
 def read_groups(path: PathLike) -> list[list[int]]:
@@ -147,37 +110,6 @@ def _mode(cell: str, place: str) -> int:
     )
 
 
-def file_kind(file: Path) -> str:
-    """By content, since names mislead. MATLAB's oldest format alone has no signature."""
-    if not file.is_file():
-        return "text"  # A pipe can be read only once.
-    with file.open("rb") as stream:
-        start = stream.read(128)
-    if start.startswith(b"\x93NUMPY"):
-        return "npy"
-    if start.startswith(b"PK"):
-        with blaming_damage(file, "npz"), zipfile.ZipFile(file) as archive:
-            return "npz" if _npy_members(archive) or not archive.namelist() else "text"
-    if start.startswith((b"MATLAB 7.3 MAT-file", b"\x89HDF")):
-        return "mat"
-    oldest = file.suffix.lower() == ".mat" and b"\0\0\0" in start[:20]
-    return "mat" if oldest or start[124:] in (b"\0\1IM", b"\1\0MI") else "text"
-
-
-@contextlib.contextmanager
-def blaming_damage(file: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a parser of binary files raises into an error about the file."""
-    try:
-        yield
-    except (CumsampleError, PermissionError):
-        raise
-    except Exception as error:  # These parsers raise a dozen kinds of error on damaged files.
-        raise InputError(
-            f"{file}: this cannot be read as a .{kind} file of numbers ({error}). If it is cut "
-            "short or damaged, copy it again; otherwise save it as a plain array of numbers."
-        ) from error
-
-
 @contextlib.contextmanager
 def naming(*files: object) -> Iterator[None]:
     """Put the names of the files before an error about what they hold."""
@@ -187,50 +119,3 @@ def naming(*files: object) -> Iterator[None]:
         if not files:
             raise
         raise type(error)(f"{', '.join(map(str, dict.fromkeys(files)))}: {error}") from error
-
-
-def _npy_members(archive: zipfile.ZipFile) -> list[str]:
-    names = archive.namelist()
-    return [name for name in names if name.endswith(".npy") and not name.startswith("__MACOSX/")]
-
-
-def _npy_shape(stream: IO[bytes]) -> tuple[int, ...]:
-    npy = np.lib.format
-    first_version = npy.read_magic(stream) == (1, 0)
-    return (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(stream)[0]
-
-
-def _chosen(file: Path, names: list[str], name: str | None, usual: Sequence[str]) -> str:
-    if not names:
-        raise InputError(f"{file}: it holds no array of numbers. Save the matrix as a variable.")
-    fitting = [other for other in names if other.lower() in usual or len(names) == 1]
-    if name is not None:
-        fitting = [name] if name in names else []
-    if len(fitting) != 1:
-        problem = "it holds several arrays" if name is None else f"it has no array {name!r}"
-        raise InputError(
-            f"{file}: {problem}. Choose from {', '.join(names[:20])}, as in {file}:{names[0]} "
-            f"(name={names[0]!r} in Python)."
-        )
-    return fitting[0]
-
-
-def _sparse(file: Path) -> Array:
-    """A matrix that SciPy's `save_npz` wrote."""
-    from scipy.sparse import load_npz
-
-    with blaming_damage(file, "npz"):
-        matrix = load_npz(file)
-        require_memory(16 * prod(matrix.shape), f"{file}: its matrix", "Keep fewer modes.")
-        if hasattr(matrix, "check_format"):
-            matrix.check_format()  # A damaged index would write past the end of the array.
-        return np.asarray(matrix.toarray())
-
-
-def _load(file: Path, kind: str, name: str) -> Array:
-    if kind == "npy":
-        return np.asarray(np.load(file, allow_pickle=False))
-    if kind == "npz":
-        with zipfile.ZipFile(file) as archive, archive.open(f"{name}.npy") as stream:
-            return np.lib.format.read_array(stream, allow_pickle=False)
-    return load_variable(file, name)

@@ -5,7 +5,7 @@ import numpy as np
 from cumsample.toolkit import EVERY_ORDER, METHODS, Floats, Offer, Window
 
 from .._source import GaussianSource
-from .field_mixture.method import FieldMixture
+from .field_mixture.method import MODEST_FRACTION, FieldMixture
 from .photon_chain.method import PhotonChain, counted
 from .photon_chain.orders import NEARLY_EXACT, truncated_fraction
 
@@ -32,6 +32,12 @@ def ranked(source: GaussianSource, offers: list[Offer], correlations: Floats) ->
     ]
     # Where nearly all the photons are classical, the field's order 2 is as close and far quicker.
     classical = [offer for offer in of(FieldMixture, whole) if offer.order == 2]
+    # With somewhat fewer it is still worth a trial, whose triples then decide.
+    plausible = [
+        offer
+        for offer in of(FieldMixture, offers)
+        if offer.order == 2 and FieldMixture().field_of(source).quantum_fraction <= MODEST_FRACTION
+    ]
     strengths = np.cumsum(np.sort(correlations**2)[:, ::-1].sum(axis=0))
     local = [
         offer
@@ -39,4 +45,4 @@ def ranked(source: GaussianSource, offers: list[Offer], correlations: Floats) ->
         if 1 < offer.order < source.n_bits / 2
         and strengths[offer.order - 2] >= _LOCAL_FRACTION * strengths[-1]
     ]
-    return list(dict.fromkeys([*classical, *exact, *local[:1], *offers]))
+    return list(dict.fromkeys([*classical, *exact, *plausible, *local[:1], *offers]))

@@ -186,7 +186,7 @@ def _split_apart(amplitudes: Array, variances: Floats) -> tuple[Floats, Floats] 
         used = np.flatnonzero(chunk.any(axis=0))
         gram[np.ix_(used, used)] += chunk[:, used].conj().T @ chunk[:, used]
     passed = np.maximum(gram.diagonal().real, 1e-100)
-    overlap = _largest_eigenvalue(gram / np.sqrt(np.outer(passed, passed)))
+    overlap = _largest_eigenvalue(gram / np.sqrt(np.outer(passed, passed))) or 1.0
     moved = passed * overlap
     if moved.max() > 1 + 1e-9:
         moved = np.full(len(gram), min(_largest_eigenvalue(gram), 1))

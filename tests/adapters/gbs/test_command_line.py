@@ -120,7 +120,7 @@ def test_the_demo_agrees_with_the_truth_and_suggests_what_works(monkeypatch, cap
         monkeypatch.setattr(_demo, name, value)
     GbsAdapter().demo()
     text = capsys.readouterr().out
-    rows = re.findall(r"(?:pair slope|number of ones) (\S+) ± (\S+) against ([\d.]+)", text)
+    rows = re.findall(r"(?:pair slope|Hamming weight) (\S+) ± (\S+) against ([\d.]+)", text)
     assert len(rows) == 2 and "agrees with the source" in text
     for value, error, exact in np.array(rows, float):
         assert abs(value - exact) < 4 * error + 0.03 * exact

@@ -14,6 +14,8 @@ _MOST_FRACTION = {2: 0.2, 3: 0.4}
 # Where order 3 is affordable, order 2 comes first only if its triples are within some 3%: too
 # fine for a pilot to see. Their error follows the fraction, and the size of order 2's correction.
 _SMALL_FRACTION, _LEAST_SPREAD = 0.06, 0.98
+# On this many sites the alternatives are ten times as slow, so triples within some 10% will do.
+_MANY_SITES, MODEST_FRACTION = 128, 0.1
 _MULTIPLY_ADDS_PER_SECOND = 2e10
 
 
@@ -78,18 +80,25 @@ class FieldMixture(Method):
     def offers(self, source: CumulantSource) -> list[Offer]:
         from .schedule import schedule_of
 
-        field = payload = self.prepare(source, 2)
-        if isinstance(field, Scattered):
-            field = field.counted.payload_as(GaussianField)
+        payload, field = self.prepare(source, 2), self.field_of(source)
         whole = {order: field.quantum_fraction <= most for order, most in _MOST_FRACTION.items()}
         if field.n_sites > _MOST_SITES_AT_ORDER_3:
             whole[3] = False
+        elif field.n_sites >= _MANY_SITES:
+            whole[2] = field.quantum_fraction <= MODEST_FRACTION
         elif field.quantum_fraction > _SMALL_FRACTION or schedule_of(field).spread < _LEAST_SPREAD:
             whole[2] = False
         return [
             Offer(self.name, k, EVERY_ORDER if whole[k] else k, self._seconds(payload, k))
             for k in self.orders
         ]
+
+    def field_of(self, source: CumulantSource) -> GaussianField:
+        """The field that the filter runs on, before any photons are scattered."""
+        payload = self.prepare(source, 2)
+        if isinstance(payload, Scattered):
+            return payload.counted.payload_as(GaussianField)
+        return payload
 
     def prepare(self, source: CumulantSource, order: int) -> GaussianField | Scattered:
         from ..counting import counting
