@@ -32,6 +32,8 @@ from .model import MAX_EXACT_PHOTONS, N_PHASES, Bunches, FockKernel, FockModel
 _SIDE_BY_SIDE = 10
 # The rows whose signs run in Gray code. The sums then start afresh, so that no rounding builds up.
 _GRAY_ROWS = 8
+# Setting the lanes up for a pass takes as long as this many steps of the Gray code.
+_SETUP_STEPS = 3
 _ROOTS = np.exp(2j * np.pi * np.arange(N_PHASES) / N_PHASES).astype(np.complex64)
 
 Complex = tuple[Vector, Vector]
@@ -306,8 +308,9 @@ def _shared_minors(matrix: Array, repeats: Indices, scratch: Scratch) -> Array:
     for row in range(1, n_rows):
         n_terms *= repeats[row] + 1
     while n_gray < min(_GRAY_ROWS, n_rows - 1) and repeats[n_gray + 1] == 1:
-        # Few terms that do not fill their last vector would waste lanes.
-        if n_terms // 2 % LINE and n_terms < 8 * LINE:
+        # Fewer and longer passes cost less to set up, until they leave too many lanes empty.
+        passes, halved = -(-n_terms // LINE), -(-n_terms // 2 // LINE)
+        if halved * ((2 << n_gray) + _SETUP_STEPS) > passes * ((1 << n_gray) + _SETUP_STEPS):
             break
         n_terms, n_gray = n_terms // 2, n_gray + 1
     zero, first_row = (splat(0.0), splat(0.0)), n_gray + 1
