@@ -42,7 +42,9 @@ def alone(what, source, **options):
 def heralded(n_squeezers, n_outputs):
     matrix = np.zeros((2 * n_squeezers, n_squeezers + n_outputs), complex)
     matrix[0::2, :n_squeezers] = np.eye(n_squeezers)
-    matrix[1::2, n_squeezers:] = 0.9**0.5 * unitary_group.rvs(n_outputs, random_state=0)[:n_squeezers]
+    matrix[1::2, n_squeezers:] = (
+        0.9**0.5 * unitary_group.rvs(n_outputs, random_state=0)[:n_squeezers]
+    )
     return GaussianSource.from_experiment([0.88] * n_squeezers, matrix, True, resolving=True)
 
 

@@ -15,8 +15,8 @@ from .state import FockState
 
 # The time that the check may spend on each order of cumulants, and on a further statistic.
 _ORDER_SECONDS, _EXTRA_SECONDS = 1.5, 0.1
-# Exact shots come first up to this time a shot, and after the approximate ones up to the second.
-_QUICK_SHOT, _SLOW_SHOT = 0.02, 2.0
+# `auto` takes exact shots up to this time each, about 32 photons, since random phases would fail.
+_SLOWEST_SHOT = 2.0
 _TABLE_SECONDS = 10.0
 # The inputs times the subsets for which the error of random phases is calculated.
 _SLOPE_WORK = 60_000
@@ -30,10 +30,9 @@ class FockDomain(Domain):
 
     def offers(self, offers: list[Offer]) -> list[Offer]:
         exact = METHODS["clifford-clifford"].offers(self.source)
-        exact = [offer for offer in exact if offer.seconds <= _SLOW_SHOT]
+        if exact and exact[0].seconds <= _SLOWEST_SHOT:
+            return exact
         phases = [offer for offer in offers if offer.method == "random-phases"]
-        if exact:
-            return exact + phases if exact[0].seconds <= _QUICK_SHOT else phases + exact
         general = [offer for offer in super().offers(offers) if self._is_quick_to_prepare(offer)]
         return list(dict.fromkeys(phases + general))
 

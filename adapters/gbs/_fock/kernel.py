@@ -29,7 +29,7 @@ from .._scattering import scatter
 from .model import MAX_EXACT_PHOTONS, N_PHASES, Bunches, FockKernel, FockModel
 
 # The steps that run shots side by side.
-_SIDE_BY_SIDE = 10
+_SIDE_BY_SIDE = 13
 # The rows whose signs run in Gray code. The sums then start afresh, so that no rounding builds up.
 _GRAY_ROWS = 8
 # Setting the lanes up for a pass takes as long as this many steps of the Gray code.
@@ -42,7 +42,8 @@ Complex = tuple[Vector, Vector]
 class Scratch(NamedTuple):
     """Buffers of complex vectors, with one for each photon, and then the columns' weights.
 
-    `rows` has such a buffer for each earlier photon. `products` holds two for each pair of photons.
+    `rows` has such a buffer for each row of the matrix, and holds twice the entries, by which a
+    change of sign moves the sums. `products` has two buffers.
     """
 
     rows: Floats32
@@ -74,8 +75,9 @@ def make_kernel(model: Model) -> Kernel:
                 f"A shot has {most} photons that interfere, and clifford-clifford takes "
                 f"{MAX_EXACT_PHOTONS}. Use random-phases."
             )
-        buffers = (aligned_zeros(most, 2, LANES) for _ in range(4))
-        scratch = Scratch(aligned_zeros(_SIDE_BY_SIDE, most, 2, LANES), *buffers, weights)  # type: ignore[call-arg]
+        sums, minors, totals = aligned_zeros(3, most, 2, LANES)
+        rows, products = aligned_zeros(_SIDE_BY_SIDE, *sums.shape), aligned_zeros(2, *sums.shape)
+        scratch = Scratch(rows, sums, products, minors, totals, weights)
         _first_steps(planes, bunches, np.argsort(-sizes, kind="stable"), scratch, columns)
         if most > _SIDE_BY_SIDE:
             _later_steps(planes, bunches, scratch, columns)
@@ -114,41 +116,60 @@ def _moved_sum(scratch: Scratch, row: int, photon: int, change: Vector) -> Compl
     return new
 
 
+@inlined
+def _both_signs(scratch: Scratch, photon: int, total: Complex) -> tuple[Complex, Complex]:
+    """A photon's sum as it is, and with the sign of the first row turned."""
+    entry = _get(scratch.rows, photon)
+    return total, (total[0] - entry[0], total[1] - entry[1])
+
+
 @compiled_bare
 def _glynn_minors(scratch: Scratch, k: int, n_rows: int) -> None:
     """Set `minors[l]` to Σ ± Π_(j ≠ l) sums[j], over the signs of the first `n_rows` rows.
 
-    Photons are multiplied in pairs first, which halves the chains of dependent products.
+    A step takes both signs of the first row, called plus and minus, and multiplies the photons in
+    pairs. Both shorten the chains of products that wait for one another.
     """
     sums, products, minors = scratch.sums, scratch.products, scratch.minors
     zero, sign, change, row = splat(0.0), splat(1.0), splat(0.0), 0
+    turned = splat(-1.0 if n_rows else 0.0)
     for photon in range(k):
         _put(minors, photon, (zero, zero))
     paired = k - k % 2
-    for step in range(1, (1 << n_rows) + 1):
-        before = sign, zero
+    for step in range(1, (1 << max(n_rows - 1, 0)) + 1):
+        plus, minus = (sign, zero), (sign * turned, zero)
         if k % 2:
-            before = _times(before, _moved_sum(scratch, row, paired, change))
+            last = _both_signs(scratch, paired, _moved_sum(scratch, row, paired, change))
+            plus, minus = _times(plus, last[0]), _times(minus, last[1])
         for photon in range(0, paired, 2):
-            first = _moved_sum(scratch, row, photon, change)
-            pair = _times(first, _moved_sum(scratch, row, photon + 1, change))
-            _put(products, photon, before)
-            _put(products, photon + 1, pair)
-            before = _times(before, pair)
-        after = splat(1.0), zero
+            first = _both_signs(scratch, photon, _moved_sum(scratch, row, photon, change))
+            second = _both_signs(scratch, photon + 1, _moved_sum(scratch, row, photon + 1, change))
+            pairs = _times(first[0], second[0]), _times(first[1], second[1])
+            _put(products, 2 * photon, plus)
+            _put(products, 2 * photon + 1, minus)
+            _put(products, 2 * photon + 2, pairs[0])
+            _put(products, 2 * photon + 3, pairs[1])
+            plus, minus = _times(plus, pairs[0]), _times(minus, pairs[1])
+        plus = minus = splat(1.0), zero
         for photon in range(paired - 2, -1, -2):
-            others = _times(_get(products, photon), after)
-            after = _times(after, _get(products, photon + 1))
-            first, second = _get(sums, photon), _get(sums, photon + 1)
-            _put(minors, photon, _plus_product(_get(minors, photon), others, second))
-            _put(minors, photon + 1, _plus_product(_get(minors, photon + 1), others, first))
+            others = (
+                _times(_get(products, 2 * photon), plus),
+                _times(_get(products, 2 * photon + 1), minus),
+            )
+            plus = _times(plus, _get(products, 2 * photon + 2))
+            minus = _times(minus, _get(products, 2 * photon + 3))
+            for own, partner in ((photon, photon + 1), (photon + 1, photon)):
+                factors = _both_signs(scratch, partner, _get(sums, partner))
+                total = _plus_product(_get(minors, own), others[0], factors[0])
+                _put(minors, own, _plus_product(total, others[1], factors[1]))
         if k % 2:
-            _put(minors, paired, _plus_product(_get(minors, paired), after, (sign, zero)))
-        digit = 0
-        while not step >> digit & 1:
+            total = _plus_product(_get(minors, paired), plus, (sign, zero))
+            _put(minors, paired, _plus_product(total, minus, (sign * turned, zero)))
+        digit = 1
+        while not step >> digit - 1 & 1:
             digit += 1
         row, sign = digit * len(sums), -sign
-        change = splat(2.0 if step >> digit + 1 & 1 else -2.0)
+        change = splat(1.0 if step >> digit & 1 else -1.0)
 
 
 @inlined
@@ -234,7 +255,7 @@ def _first_steps(
                         entry = scale * planes[inputs[start + l], part, column]
                         scratch.totals[l, part, lane] += entry
                         if k > 1:
-                            rows[k - 2, l, part, lane] = entry
+                            rows[k - 2, l, part, lane] = 2 * entry
 
 
 @compiled
@@ -320,7 +341,7 @@ def _shared_minors(matrix: Array, repeats: Indices, scratch: Scratch) -> Array:
         for row in range(first_row):
             base[l] += matrix[row, l]
         for row in range(n_gray):
-            entry = splat(matrix[row + 1, l].real), splat(matrix[row + 1, l].imag)
+            entry = splat(2 * matrix[row + 1, l].real), splat(2 * matrix[row + 1, l].imag)
             _put(scratch.rows, row * len(scratch.sums) + l, entry)
     roots = np.empty((n_rows, repeats[-1] + 1), np.complex64)
     for row in range(first_row, n_rows):

@@ -57,8 +57,11 @@ def clifford_clifford(isometry: Array, inputs: Indices, uniforms: Floats, _: Ind
         # Glynn's formula, up to a factor that all the permanents share.
         signs = 1.0 - 2 * all_patterns(k - 1)[::2]
         sums = matrix @ signs.T
-        minors = [np.delete(sums, l, axis=1).prod(axis=1) @ signs.prod(axis=1) for l in range(k)]
-        amplitudes = np.einsum("lb,blm->bm", minors, rows[:, :k])
+        ones = np.ones_like(sums[:, :1])
+        before = np.concatenate([ones, sums[:, :-1]], axis=1).cumprod(axis=1)
+        after = np.concatenate([ones, sums[:, :0:-1]], axis=1).cumprod(axis=1)[:, ::-1]
+        minors = (before * after) @ signs.prod(axis=1)
+        amplitudes = np.einsum("bl,blm->bm", minors, rows[:, :k])
         columns[:, k - 1 : k] = _choose(amplitudes, uniforms[:, k - 1 : k])
     return columns
 

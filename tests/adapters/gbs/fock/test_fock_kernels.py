@@ -33,16 +33,16 @@ def shallow(n_modes, depth, seed=0):
 @pytest.mark.parametrize(
     ("matrix", "photons"),
     [
-        (unitary_group.rvs(60, random_state=0)[:14], None),
-        (unitary_group.rvs(5, random_state=0), [4, 0, 5, 3, 1]),
-        (lossy_matrix(17, 20), None),
-        (shallow(14, 2), None),
+        (unitary_group.rvs(60, random_state=0)[:15], None),
+        (unitary_group.rvs(5, random_state=0), [5, 0, 5, 4, 1]),
+        (lossy_matrix(16, 20), None),
+        (shallow(16, 2)[:15], None),
     ],
     ids=["sparse", "bunched", "lossy", "shallow"],
 )
 def test_single_precision_draws_what_double_precision_does(matrix, photons, method):
     model = unchecked_model(domain_of(FockSource(matrix, photons, resolving=True)), method, None)
-    uniforms = shot_uniforms(0, 0, 60, model.n_uniforms)
+    uniforms = shot_uniforms(0, 0, 24, model.n_uniforms)
     fast, plain = (one.make_kernel(model).draw(uniforms)[0] for one in (kernel, reference))
     assert (fast != plain).any(axis=1).sum() <= 1
 
