@@ -3,7 +3,6 @@
 import contextlib
 import os
 import unicodedata
-import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from math import comb
 from typing import Any
@@ -17,8 +16,7 @@ from .._utils.arguments import number_array, whole_number
 from .._utils.arrays import Bits, Floats, Indices, digest
 from .._utils.moments import by_mask
 from .._utils.subsets import descending, rank
-from ..domain import domain_of
-from ..errors import AccuracyWarning, InputError, LimitError
+from ..errors import InputError
 from ..formats import ShotStream, open_shots
 from ..method import method_named
 from ..record import Record, stored_record
@@ -26,13 +24,10 @@ from ..sampler import Sampler
 from ..source import CumulantSource
 from ..statistics import MAX_ORDER, k_statistics
 from ..statistics._spool import Spool, check_room
-from ._comparisons.histograms import Distribution, with_shot_noise
 
 Condition = tuple[Ones, Given]
 NO_CONDITION: Condition = None, ()
 DEFAULT_MOCKUP_SHOTS = 100_000
-# The core time for shots that estimate the distribution of the total, and their bounds.
-_TOTAL_SECONDS, _FEWEST_TOTALS, _MOST_TOTALS = 5, 5000, 300_000
 
 
 def _means(values: ArrayLike, name: str) -> Floats:
@@ -178,27 +173,6 @@ def drawn_stream(source: CumulantSource, n_shots: int, seed: int, name: str) -> 
         return ((batch.outcomes, None) for batch in batches)
 
     return ShotStream(source.n_bits, read, n_shots, name, has_counts=source.has_counts)
-
-
-def exact_totals(source: CumulantSource, seed: int) -> Distribution | None:
-    """The distribution of the total, if it is known or an exact sampler is quick to estimate it."""
-    if (totals := domain_of(source).total_distribution()) is not None:
-        return with_shot_noise(totals, None, seed)
-    with contextlib.suppress(InputError, LimitError), warnings.catch_warnings():
-        if not source.has_counts and source.n_bits <= source.max_marginal_bits:
-            pmf = source.marginal(range(source.n_bits))
-            totals = np.bincount(np.bitwise_count(np.arange(len(pmf))), pmf).astype(np.float64)
-            return with_shot_noise(totals, None, seed)
-        warnings.simplefilter("ignore", AccuracyWarning)
-        sampler = Sampler(source)
-        n_shots = int(
-            min(_TOTAL_SECONDS / (sampler.estimate_seconds(1) * sampler.threads), _MOST_TOTALS)
-        )
-        if is_exact(sampler) and n_shots >= _FEWEST_TOTALS:
-            batches = sampler.batches(n_shots, independent_seed(seed, "totals"))
-            sums = np.concatenate([b.outcomes.sum(axis=1, dtype=np.int64) for b in batches])
-            return with_shot_noise(np.bincount(sums) / n_shots, n_shots, seed)
-    return None
 
 
 def check_mockup(name: str, mockup: CumulantSource, source: CumulantSource) -> None:

@@ -87,6 +87,14 @@ def validate(
     LimitError
         If the tests would not fit in memory or in the temporary folder.
 
+    Notes
+    -----
+    A set has at most 2 × 10⁹ shots. It is copied once to the temporary folder (``TMPDIR``), so
+    memory does not grow with the shots. Shots are taken as independent and are dealt at random
+    into 16 batches, whose scatter gives the errors; so sorted files are safe. A slope is over all
+    subsets if there are at most 10⁶ (5 × 10⁸ for clicks, 5 × 10⁶ for photon numbers), and
+    otherwise over the most strongly correlated ones.
+
     Examples
     --------
     >>> from cumsample.validation import validate

@@ -14,9 +14,9 @@ from ..statistics._estimators import UNDEFINED
 from ..statistics._spool import MAX_SHOTS, Spool
 from ._comparisons.constraints import is_strong
 from ._comparisons.histograms import UNTRUSTED, Histogram, with_shot_noise
-from ._comparisons.totals import true_moments
+from ._comparisons.totals import exact_totals, true_moments
 from ._results import THRESHOLD, Chart, Panel, Series, Table
-from ._sets import DEFAULT_MOCKUP_SHOTS, check_mockup, drawn_stream, exact_totals
+from ._sets import DEFAULT_MOCKUP_SHOTS, check_mockup, drawn_stream
 
 __all__ = [
     "DEFAULT_MOCKUP_SHOTS",

@@ -95,7 +95,7 @@ class GeneratingFunction:
             scale = comb(bins, outcomes).prod()
         return scale * total, scale * np.sqrt(squares * loops.size) * np.finfo(float).eps
 
-    def _forms(self, detectors: Indices) -> tuple[Floats, Floats, Floats]:
+    def _forms(self, detectors: Indices) -> tuple[Array, Array, Array]:
         """O, each detector's G, and γ, as the diagonal blocks that these detectors involve."""
         groups = [np.array(self._state.groups[detector]) for detector in detectors]
         if (blocks := self._blocks) is not None:

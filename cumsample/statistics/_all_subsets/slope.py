@@ -25,7 +25,8 @@ from .products import add_products, weighted_products
 class Table(Protocol):
     """Every true cumulant up to some order, of spins or of counts."""
 
-    n_bits: int
+    @property
+    def n_bits(self) -> int: ...
 
     def of_order(self, order: int) -> Array: ...
 

@@ -1,5 +1,7 @@
 """Tests of a shot's total (its Hamming weight, or the sum of its counts): moments and tails."""
 
+import contextlib
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,13 +9,17 @@ import numpy as np
 from scipy.special import betainc
 
 from ..._utils.arrays import Array, Floats, Indices
+from ...domain import domain_of
+from ...errors import AccuracyWarning, InputError, LimitError
 from ...formats import open_shots
+from ...sampler import Sampler
 from ...source import CumulantSource
 from ...statistics import tolerances
 from ...statistics._estimators import UNDEFINED, Estimate
 from .._reference import Table
 from .._results import SIGNIFICANCE, THRESHOLD, Chart, Panel, Result, Series, Status, judged
-from .histograms import UNTRUSTED, Distribution, Histogram
+from .._sets import independent_seed, is_exact
+from .histograms import UNTRUSTED, Distribution, Histogram, with_shot_noise
 
 _FEWEST_SHOTS = 100
 #: A tail is judged where the source gives it at most this probability...
@@ -22,6 +28,8 @@ RARE = 0.02
 TOO_RARE = 1e-4
 # Nested tails give about this many independent opportunities for a false alarm.
 _LOOKS = 40
+# The core time for shots that estimate the distribution of the total, and their bounds.
+_TOTAL_SECONDS, _FEWEST_TOTALS, _MOST_TOTALS = 5, 5000, 300_000
 
 
 def count_ones(shots: Any, n_bits: int | None = None) -> Indices:
@@ -50,6 +58,27 @@ def count_ones(shots: Any, n_bits: int | None = None) -> Indices:
     for bits, repeats in stream.chunks():
         np.add.at(counts, bits.sum(axis=1), 1 if repeats is None else repeats)
     return counts
+
+
+def exact_totals(source: CumulantSource, seed: int) -> Distribution | None:
+    """The distribution of the total, if it is known or an exact sampler is quick to estimate it."""
+    if (totals := domain_of(source).total_distribution()) is not None:
+        return with_shot_noise(totals, None, seed)
+    with contextlib.suppress(InputError, LimitError), warnings.catch_warnings():
+        if not source.has_counts and source.n_bits <= source.max_marginal_bits:
+            pmf = source.marginal(range(source.n_bits))
+            totals = np.bincount(np.bitwise_count(np.arange(len(pmf))), pmf).astype(np.float64)
+            return with_shot_noise(totals, None, seed)
+        warnings.simplefilter("ignore", AccuracyWarning)
+        sampler = Sampler(source)
+        n_shots = int(
+            min(_TOTAL_SECONDS / (sampler.estimate_seconds(1) * sampler.threads), _MOST_TOTALS)
+        )
+        if is_exact(sampler) and n_shots >= _FEWEST_TOTALS:
+            batches = sampler.batches(n_shots, independent_seed(seed, "totals"))
+            sums = np.concatenate([b.outcomes.sum(axis=1, dtype=np.int64) for b in batches])
+            return with_shot_noise(np.bincount(sums) / n_shots, n_shots, seed)
+    return None
 
 
 def true_moments(source: CumulantSource, table: Table) -> tuple[float, float | None]:

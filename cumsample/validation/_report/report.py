@@ -107,12 +107,18 @@ class Report:
         return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
     def to_json(self) -> str:
-        """Every verdict, result and plotted point. A number that is not finite is null."""
+        """Every verdict, result and plotted point. A number that is not finite is null.
+
+        The keys are ``format`` (``"cumsample-validation"``), ``version``, ``cumsample`` (the
+        release), and the attributes of this class. Verdicts and results have the attributes of
+        `Verdict` and `Result`. Each chart has ``panels``, whose ``series`` hold ``x``, ``y`` and
+        ``error``. A scatter plot holds up to 1,200 subsets at random and the 200 largest cumulants.
+        """
         head = {"format": FORMAT, "version": FORMAT_VERSION, "cumsample": __version__}
         return json.dumps(_plain(head | attrs.asdict(self)), allow_nan=False)
 
     def figures(self) -> dict[str, "Figure"]:
-        """Each chart as a Matplotlib figure, by name."""
+        """Each chart as a Matplotlib figure: "scatter", "coefficients", "ones", and any others."""
         plugins.require_extra("matplotlib", "validation")
         from .plotting import draw
 
