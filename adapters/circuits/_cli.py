@@ -49,48 +49,18 @@ class CircuitAdapter(Adapter):
             action="store_true",
             help="take the Pauli twirl of --noise, and not its channels as given",
         )
-        group.add_argument(
-            "--readout-error",
-            type=float,
-            nargs="+",
-            default=[0.0],
-            metavar="P",
-            help="the probability that a bit is misread, or two: 0 read as 1, and 1 read as 0",
-        )
-        group.add_argument(
-            "--depolarizing",
-            "--depolarising",
-            type=float,
-            default=0.0,
-            metavar="P",
-            help="the probability that a qubit is depolarised before it is measured",
-        )
-        group.add_argument(
-            "--engine", choices=ENGINES, default="auto", help="default: the cheapest exact one"
-        )
-        group.add_argument(
-            "--draws",
-            type=count,
-            default=DEFAULT_DRAWS,
-            metavar="N",
-            help="the size of a Monte Carlo estimate (default: %(default)s)",
-        )
+        add_source_arguments(group)
 
     def load(self, arguments: argparse.Namespace) -> CircuitSource:
-        errors = arguments.readout_error
-        if len(errors) > 2:
-            raise InputError(f"--readout-error takes one rate or two, not {len(errors)}.")
+        options = source_options(arguments)
         circuit = read_circuit(arguments.file, arguments.index)
         noise = arguments.noise and read_noise(arguments.noise)
         try:
             source = CircuitSource(
                 _bound(circuit, arguments.parameters),
-                readout_error=[[errors[0], errors[-1]]],
-                depolarizing=arguments.depolarizing,
-                engine=arguments.engine,
-                draws=arguments.draws,
                 noise=noise,
                 twirl=arguments.twirl,
+                **options,
             )
         except InputError as error:
             raise type(error)(f"{arguments.file}: {error}") from None
@@ -106,6 +76,45 @@ class CircuitAdapter(Adapter):
     def describe(self, model: Model) -> list[str]:
         engines = model.details.get("engines")
         return [f"Engines used: {', '.join(engines)}."] if engines else []
+
+
+def add_source_arguments(group: Any) -> None:
+    """Declare the flags for noise at the measurements, and for the engine."""
+    group.add_argument(
+        "--readout-error",
+        type=float,
+        nargs="+",
+        default=[0.0],
+        metavar="P",
+        help="the probability that a bit is misread, or two: 0 read as 1, and 1 read as 0",
+    )
+    group.add_argument(
+        "--depolarizing",
+        "--depolarising",
+        type=float,
+        default=0.0,
+        metavar="P",
+        help="the probability that a qubit is depolarised before it is measured",
+    )
+    group.add_argument(
+        "--engine", choices=ENGINES, default="auto", help="default: the cheapest exact one"
+    )
+    group.add_argument(
+        "--draws",
+        type=count,
+        default=DEFAULT_DRAWS,
+        metavar="N",
+        help="the size of a Monte Carlo estimate (default: %(default)s)",
+    )
+
+
+def source_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those flags as keywords."""
+    errors = arguments.readout_error
+    if len(errors) > 2:
+        raise InputError(f"--readout-error takes one rate or two, not {len(errors)}.")
+    plain = {name: vars(arguments)[name] for name in ("depolarizing", "engine", "draws")}
+    return plain | {"readout_error": [[errors[0], errors[-1]]]}
 
 
 def _rate_or_file(word: str) -> str | InputPath:

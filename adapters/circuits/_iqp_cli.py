@@ -1,0 +1,137 @@
+"""`cumsample sample iqp`: an IQP circuit from files of its parameters."""
+
+import argparse
+import json
+import logging
+import re
+from pathlib import Path
+from typing import Any
+
+from cumsample import InputError
+from cumsample.cli.adapter import Adapter, InputPath, count
+from cumsample.formats.toolkit import file_kind, read_array, read_text, without_comment
+from cumsample.toolkit import existing_file
+
+from ._cli import CircuitAdapter, add_source_arguments, source_options
+from ._iqp_source import iqp_source
+from ._source import CircuitSource
+
+# The names by which an array is found in a file that holds several.
+_USUAL_NAMES = {
+    "parameters": ("parameters", "params"),
+    "fields": ("fields", "h"),
+    "couplings": ("couplings", "j"),
+    "angles": ("angles", "theta", "parameters", "params"),
+}
+
+
+class ArrayPath(InputPath):
+    """FILE, or FILE:NAME for one array of several. As a string it is the file alone."""
+
+    array_name: str | None = None
+
+    @classmethod
+    def parse(cls, text: str) -> "ArrayPath":
+        file, _, name = text.rpartition(":")
+        is_named = not Path(text).exists() and Path(file).is_file()
+        path = cls(file if is_named else text)
+        path.array_name = name if is_named else None
+        return path
+
+
+class IqpAdapter(Adapter):
+    """The parameters of an IQP circuit as a source."""
+
+    summary = "an IQP circuit, from its fields and couplings or its terms and angles"
+    method_settings = CircuitAdapter.method_settings
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        parser.add_argument(
+            "parameters",
+            nargs="?",
+            type=ArrayPath.parse,
+            metavar="FILE",
+            help="n fields and then the couplings of all pairs, or a matrix of couplings with the "
+            "fields on its diagonal; FILE:NAME picks one array of several",
+        )
+        group = parser.add_argument_group("the circuit: exp(−iH) between Hadamard gates")
+        for flag, text in (
+            ("--fields", "the coefficient of each Z in H"),
+            ("--couplings", "the coefficient of each ZZ in H: a matrix, or its entries for i < j"),
+            ("--terms", "a term on each line: its qubits from 0, then its angle; or a JSON list"),
+            ("--angles", "the angle of each term, if --terms lists only qubits"),
+        ):
+            group.add_argument(flag, type=ArrayPath.parse, metavar="FILE", help=text)
+        group.add_argument(
+            "--n-qubits", type=count, metavar="N", help="if that is more than the terms name"
+        )
+        add_source_arguments(group)
+
+    def load(self, arguments: argparse.Namespace) -> CircuitSource:
+        paths = {key: path for key in (*_USUAL_NAMES, "terms") if (path := vars(arguments)[key])}
+        if not paths:
+            raise InputError("Give a file of parameters, or --fields and --couplings, or --terms.")
+        values: dict[str, Any] = {
+            key: read_array(path, path.array_name, _USUAL_NAMES[key])
+            for key, path in paths.items()
+            if key != "terms"
+        }
+        if arguments.terms:
+            values["terms"] = _rows(arguments.terms)
+            if not arguments.angles:
+                values["terms"], values["angles"] = _without_angles(values["terms"], paths["terms"])
+        options = source_options(arguments)
+        try:
+            source = iqp_source(**values, n_qubits=arguments.n_qubits, **options)
+        except InputError as error:
+            raise type(error)(f"{', '.join(dict.fromkeys(paths.values()))}: {error}") from None
+        logging.getLogger("cumsample").info("The circuit is %s.", source.structure)
+        return source
+
+
+def _rows(path: ArrayPath) -> list[Any]:
+    """The rows of a file of terms. Those of a text file may differ in length."""
+    file = existing_file(path)
+    if file_kind(file) != "text" or file.suffix.lower() == ".xlsx":
+        return list(read_array(file, path.array_name, ("terms",)).tolist())
+    text = read_text(file)
+    if re.match(r"\s*\[\s*\[", text):
+        try:
+            return list(json.loads(text))
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{file}: this is not a JSON list of terms: {error}.") from None
+    rows = _numbers_by_line(file, text)
+    if not rows:
+        raise InputError(f"{file}: it holds no terms. Write the qubits of one on each line.")
+    return rows
+
+
+def _numbers_by_line(file: Path, text: str) -> list[list[float]]:
+    rows: list[list[float]] = []
+    for number, whole in enumerate(text.splitlines(), start=1):
+        line = without_comment(whole).replace("−", "-").strip()
+        # Between semicolons or tabs, or inside quotes, a comma in the last cell is a decimal mark.
+        line = re.sub(r"""([;\t"]\s*[-+]?\d+),(\d+(?:[eE][-+]?\d+)?[\s;"]*)$""", r"\1.\2", line)
+        cells = re.findall(r"""[^\s,;|()\[\]"']+""", line)
+        try:
+            rows += [list(map(float, cells))] * bool(cells)
+        except ValueError:
+            # A title or a header may stand above the terms.
+            if rows or re.match(r"[-+.\d]+$", cells[0]):
+                raise InputError(
+                    f"{file}, line {number}: {whole[:60]!r} is not a list of numbers. Write a "
+                    "term's qubits and then its angle, and start other lines with #."
+                ) from None
+    return rows
+
+
+def _without_angles(rows: list[Any], path: str) -> tuple[list[Any], list[float]]:
+    """The qubits of each row, and its last number."""
+    angles = [row[-1] if isinstance(row, list) and len(row) > 1 else None for row in rows]
+    numbers = [angle for angle in angles if isinstance(angle, int | float)]
+    if len(numbers) < len(rows) or not any(angle % 1 for angle in numbers):
+        raise InputError(
+            f"{path}: its terms do not all end in an angle. Write each term's qubits and then its "
+            "angle, or give the angles with --angles."
+        )
+    return [row[0] if isinstance(row[0], list) else row[:-1] for row in rows], numbers
