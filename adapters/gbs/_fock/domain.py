@@ -6,7 +6,17 @@ import numpy as np
 from scipy.special import poch
 
 from cumsample import Domain, Model
-from cumsample.toolkit import METHODS, Bits, Conserved, Figure, Floats, Indices, Offer, tolerances
+from cumsample.toolkit import (
+    METHODS,
+    Bits,
+    Conserved,
+    Figure,
+    Floats,
+    Indices,
+    Offer,
+    cumulants_from_moments,
+    tolerances,
+)
 
 from . import clicks, photon_numbers, probabilities
 from .model import FockModel
@@ -96,47 +106,52 @@ class FockDomain(Domain):
         if model.method != "random-phases":
             return []
         state, payload = self.source.state, model.payload_as(FockModel)
-        slopes = (_slope_of_random_phases(state, payload, size) for size in (2, 3))
-        return [slope for slope in slopes if slope is not None]
+        figures = []
+        for size in (2, 3):
+            slope = _slope_of_random_phases(state, payload, size)
+            if slope is not None and not slope.decided:
+                slope = _slope_of_random_phases(state, payload, size, effort=5)
+            figures += [] if slope is None else [slope]
+        return figures
 
 
-def _slope_of_random_phases(state: FockState, model: FockModel, size: int) -> Figure | None:
+def _slope_of_random_phases(
+    state: FockState, model: FockModel, size: int, effort: int = 1
+) -> Figure | None:
     """The slope of the model's photon-number cumulants against the true ones, by calculation.
 
     Behind a deep circuit they are too faint for a pilot. Once the N photons that interfere are
     known, the model's moments are those of coherent states, times N (N − 1) ⋯ / N^size. So each
-    subset of detectors draws its own photons, and gives an unbiased estimate of its error.
+    subset of detectors draws its photons twice, and gives an unbiased estimate of its error.
     """
     inputs = np.flatnonzero(model.blocks == np.bincount(model.blocks, model.interfering).argmax())
     interfering, generator = model.interfering[inputs, None], np.random.default_rng(0)
     detectors = np.flatnonzero(state.arrivals[:, inputs].any(axis=1))
-    count = int(np.clip(_SLOPE_WORK / len(inputs) / state.seen.shape[1] ** size, 50, 2000))
+    count = effort * int(np.clip(_SLOPE_WORK / len(inputs) / state.seen.shape[1] ** size, 50, 2000))
     if len(detectors) < size or not interfering.all() or state.seen.shape[1] > 4:
         return None
     subsets = np.array([generator.choice(detectors, size, replace=False) for _ in range(count)])
     true = photon_numbers.count_cumulants(state, subsets)
     if true @ true < 1e-24:
         return None
-    photons = [generator.choice(len(row), count, p=row) for row in model.numbers[inputs]]
+    both = np.concatenate([subsets, subsets])
+    photons = [generator.choice(len(row), len(both), p=row) for row in model.numbers[inputs]]
     kept = generator.binomial(photons, interfering)
     seen = state.seen[:, :, inputs] * np.sqrt(state.overlap / interfering.T)
     powers = kept[:, None] ** np.arange(size + 1.0)[:, None]
     falling = np.stack([poch(kept - order + 1, order) for order in range(size + 1)], axis=1)
-    total, sizes = (
-        np.maximum(kept.sum(axis=0), 1.0),
-        np.bitwise_count(np.arange(1 << size))[:, None],
-    )
-    gaps = photon_numbers.factorial_moments(seen, subsets, powers, 1)
-    gaps *= poch(total - sizes + 1, sizes) / total**sizes
-    gaps -= photon_numbers.factorial_moments(seen, subsets, falling, 1)
-    errors = gaps[-1]
+    total, sizes = kept.sum(axis=0).clip(1), np.bitwise_count(np.arange(1 << size))[:, None]
+    exact = photon_numbers.factorial_moments(seen, both, falling, 1)
+    modelled = photon_numbers.factorial_moments(seen, both, powers, 1)
+    modelled *= poch(total - sizes + 1, sizes) / (1.0 * total) ** sizes
+    gaps = (cumulants_from_moments(modelled) - cumulants_from_moments(exact)).reshape(-1, 2, count)
+    errors = gaps[-1].mean(axis=0)
     if size == 3:
-        # The errors of the pairs enter the third moment about the mean.
-        classical = model.classical[inputs][:, subsets]
-        offsets = np.einsum("ks,ksj->js", photons - kept, classical)
-        offsets -= (state.arrivals @ state.factorial_moment(1))[subsets.T]
-        errors = errors + (gaps[[6, 5, 3]] * offsets).sum(axis=0)
+        # The law of total cumulance adds the covariance of a pair's error with the third mean.
+        classical = np.einsum("ks,ksj->js", photons - kept, model.classical[inputs][:, both])
+        means = (exact[[1, 2, 4]] + classical).reshape(3, 2, count)
+        errors += (np.diff(gaps[[6, 5, 3]], axis=1) * np.diff(means, axis=1)).sum(axis=(0, 1)) / 2
     bias = true @ errors / (true @ true)
     error = np.linalg.norm(true * (errors - bias * true)) / (true @ true)
-    name = f"calculated slope of the photon numbers' {'pairs' if size == 2 else 'triples'}"
-    return Figure(name, 1 + bias, 1, float(error), tolerances.SLOPES[size])
+    name = f"calculated {'pair' if size == 2 else 'triple'} slope of the photon numbers"
+    return Figure(name, 1 + bias, 1, float(error), tolerances.SLOPES[size], sigmas=3)

@@ -53,7 +53,7 @@ def test_a_hundred_photons_on_a_beam_splitter():
     weights = expm(np.pi / 4 * (ladder - ladder.T))[50] ** 2
     outcomes = np.column_stack([np.arange(101), np.arange(100, -1, -1)])
     source = FockSource(np.array([[1, 1], [1, -1]]) / np.sqrt(2), [50, 50], resolving=True)
-    shots = Sampler(source).sample(2000, seed=0).outcomes
+    shots = pilot_shots(unchecked_model(domain_of(source), "clifford-clifford", None), 2000)
     assert p_value(shots, outcomes, weights) > 1e-3
     assert source.marginal([0])[0] == pytest.approx(weights[0])
 

@@ -144,7 +144,7 @@ def test_bad_input_names_its_cause(arguments, message):
 
 
 def test_too_many_photons_are_refused_or_warned_of():
-    source = FockSource.random(150, 60, resolving=True)
+    source = FockSource.random(150, 80, transmission=0.6, resolving=True)
     with pytest.raises(LimitError, match="random-phases"):
         Sampler(source, "clifford-clifford")
     with pytest.raises(LimitError, match="fewer photons"):
@@ -152,4 +152,5 @@ def test_too_many_photons_are_refused_or_warned_of():
     with pytest.warns(AccuracyWarning, match="triple"):
         sampler = Sampler(source)
         shots = sampler.sample(100, seed=0).outcomes
-    assert sampler.model.method == "random-phases" and (shots.sum(axis=1) == 60).all()
+    assert sampler.model.method == "random-phases"
+    assert shots.sum(axis=1).mean() == pytest.approx(48, abs=2)

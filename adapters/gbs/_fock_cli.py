@@ -3,14 +3,18 @@
 import argparse
 import logging
 import re
+from typing import TYPE_CHECKING
 
-from cumsample import InputError
+from cumsample import CumulantSource, InputError
 from cumsample.cli.adapter import Adapter, InputPath, count
 
-from .._cli import ArrayPath, add_detector_arguments, detector_options
-from .._io.arrays import joined, naming
-from .._state.experiment import ROWS
-from .source import FockSource
+from ._cli import ArrayPath, add_detector_arguments, detector_options
+from ._fock.source import FockSource
+from ._io.arrays import joined, naming
+from ._state.experiment import ROWS
+
+if TYPE_CHECKING:
+    from cumsample.validation import Suite
 
 
 def _numbers_or_path(text: str) -> list[int] | ArrayPath:
@@ -96,3 +100,13 @@ class FockAdapter(Adapter):
                 "in Perceval, pass --rows outputs."
             )
         return source
+
+    def add_validation_arguments(self, parser: argparse.ArgumentParser) -> None:
+        from .validation._options import add_arguments
+
+        add_arguments(parser)
+
+    def validation_suite(self, source: CumulantSource, arguments: argparse.Namespace) -> "Suite":
+        from .validation._options import suite_from
+
+        return suite_from(source, arguments)
