@@ -35,8 +35,9 @@ def low_orders(bits, weights, triples):
     """The rates, the covariance matrix and some third cumulants of weighted patterns."""
     rates = weights @ bits
     centred = np.ascontiguousarray((bits - rates).T, weights.dtype)
-    thirds = [centred[some.T].prod(axis=0) @ weights for some in np.array_split(triples, 20)]
-    return rates, centred * weights @ centred.T, np.concatenate(thirds)
+    weighted = centred * weights
+    thirds = [(centred[i] * centred[j]) @ weighted[k] for i, j, k in triples]
+    return rates, weighted @ centred.T, np.array(thirds)
 
 
 def signed_errors(true, found):
@@ -179,7 +180,10 @@ def main():
         n_wrong += sum(tally[one] for one in CONTRADICTIONS)
         for size, words in (("good", "within"), ("near", "within twice"), ("bad", "beyond twice")):
             total = tally[size, True] + tally[size, False]
-            print(f"{title}, {words} the tolerances: {tally[size, True]} of {total} warned")
+            print(
+                f"{title}, {words} the tolerances: {tally[size, True]} of {total} warned",
+                flush=True,
+            )
     sys.exit(arguments.strict and n_wrong > 0)
 
 

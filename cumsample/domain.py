@@ -52,10 +52,13 @@ class Conditioned:
         The conditional distribution. It has all the bits, and the given ones are constant.
     probability : float
         The probability of the condition.
+    rest : mapping of int to int
+        Any part of the user's condition that these two leave out. It is met by rejecting shots.
     """
 
     source: CumulantSource
     probability: float
+    rest: Mapping[int, int] = attrs.field(factory=dict)
 
 
 class Domain:

@@ -54,12 +54,15 @@ def check(engine: Engine, truth: TrueValues, n_shots: int | None = None) -> Chec
     """Compare an engine's shots with the source. Without `n_shots`, draw as many as that needs."""
     model = engine.model
     exact = is_exact(model, truth)
+    # An exact method's pilot only guards against faults, so it must be quick.
+    if n_shots is None and exact and seconds_per_shot(model) * STEP > PILOT_SECONDS:
+        return Check(is_exact=True)
     if n_shots is None and not can_be_checked(model):
         caveat = (
             "The shots are too slow for a pilot, so nothing about them was verified. Test those "
             "that you draw with `validate`, or wait for `check(n_shots)`."
         )
-        return Check(caveats=[] if exact else [caveat], is_exact=exact)
+        return Check(caveats=[caveat])
     figures, n_shots, clipped = _measured(engine, truth, n_shots, exact)
     if not exact:
         figures = _with_enumerated_slopes(figures, engine, truth)

@@ -155,7 +155,7 @@ class Request:
         may_change = self.method == "auto" or obstacle(source, METHODS[self.method])
         if not may_change or (known := domain_of(source).conditioned(given)) is None:
             return self, 1.0
-        rest = Selection(self.condition.ones)
+        rest = Selection(self.condition.ones, known.rest)
         return attrs.evolve(self, source=known.source, condition=rest), known.probability
 
     def planned(self, backends: list[Backend], among: Collection[str] | None = None) -> Engine:

@@ -163,6 +163,7 @@ def test_a_doubt_of_the_source_fails_the_check_and_each_route_warns_once(tmp_pat
 
 def test_unverified_shots_do_not_agree(monkeypatch):
     monkeypatch.setattr(pilot, "_MOST_SECONDS", 0)
+    monkeypatch.setattr(pilot, "PILOT_SECONDS", 0)
     sampler = Sampler(ISING, "window", 8)
     assert not sampler.check().passed and "Nothing could be verified" in str(sampler.check())
     with pytest.warns(AccuracyWarning, match="too slow for a pilot"):
