@@ -95,11 +95,11 @@ def _windows(source: CircuitSource, offers: list[Offer], patience: float) -> lis
 
 
 def _untwirled_windows(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
-    if not offers or source.noise is None or not source.noise.twirling_caveats:
+    if not offers or source.noise is None or source.noise.is_pauli:
         return []
     for order in _NOISY_WINDOWS:
         qubits = source.readout.qubits_of(_typical_window(source, order + SPARE_CANDIDATES))
-        if source.n_bits * source.noise.marginal_seconds(qubits) <= _RUNNER_UP_SECONDS:
+        if source.n_bits * source.noise._given.state_seconds(qubits) <= _RUNNER_UP_SECONDS:
             return [Offer(Window.name, order, order, Window().seconds(source.n_bits, order))]
     return []
 

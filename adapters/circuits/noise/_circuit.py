@@ -67,7 +67,7 @@ class NoisyCircuit:
         self.description = (
             f"The noise of {noise.origin} has {len(errors):,} channels, with "
             f"{self.mean_errors:.3g} errors a shot."
-        )
+        ) + " Methods that draw gate by gate twirl them." * (not twirling.is_pauli(gates))
         self._hold(gates, independent_parts(gates, measured), list(measured))
 
     def _hold(self, gates: list[Gate], parts: list[DensityMatrix], measured: list[int]) -> None:

@@ -102,6 +102,8 @@ def _matrices(gates: Sequence[Gate]) -> Iterator[tuple[tuple[int, ...], Floats]]
 # Rounding leaves this much of a weight that should cancel.
 _ROUNDING = 1e-13
 _WIRES_PER_WORD = 32
+# Sorting a string takes this many times as long as passing it through a step.
+_MERGING_WORK = 3
 
 
 def state_work(steps: Sequence[Transfer], measured: Sequence[int]) -> tuple[int, int]:
@@ -162,14 +164,15 @@ def string_moments(
         words[word, owners] |= np.uint64(3) << (2 * place).astype(np.uint64)
     work = 0
     for step in reversed(steps):
-        words, weights = _pulled_back(step, words, weights)
-        work += len(weights)
+        words, weights, n_merged = _pulled_back(step, words, weights)
+        work += len(weights) + _MERGING_WORK * n_merged
         if len(weights) > most:
             return None
     return np.bincount(words[-1].astype(np.int64), weights, len(rows)).astype(np.float64), work
 
 
-def _pulled_back(step: Transfer, words: Array, weights: Floats) -> tuple[Array, Floats]:
+def _pulled_back(step: Transfer, words: Array, weights: Floats) -> tuple[Array, Floats, int]:
+    """The strings before a step, their weights, and how many had to be sorted to merge them."""
     places = [
         (wire // _WIRES_PER_WORD, np.uint64(wire % _WIRES_PER_WORD * 2)) for wire in step.wires
     ]
@@ -178,7 +181,7 @@ def _pulled_back(step: Transfer, words: Array, weights: Floats) -> tuple[Array, 
         local = local << np.uint64(2) | words[word] >> shift & np.uint64(3)
     affected = np.flatnonzero(local)
     if not len(affected):
-        return words, weights
+        return words, weights, 0
     matrix = step.tensor.reshape(4 ** len(places), -1)
     outs, ins = np.nonzero(np.abs(matrix) > _ROUNDING)
     changes = np.zeros((len(words), len(outs)), np.uint64)
@@ -191,13 +194,14 @@ def _pulled_back(step: Transfer, words: Array, weights: Floats) -> tuple[Array, 
     parents = np.repeat(affected, branches)
     entries = np.arange(len(parents)) + np.repeat(firsts - np.cumsum(branches) + branches, branches)
     new = words[:, parents] ^ changes[:, entries], weights[parents] * matrix[outs, ins][entries]
-    if len(np.unique(ins)) < len(ins):
+    n_merged = len(parents) * (len(np.unique(ins)) < len(ins))
+    if n_merged:
         new = _merged(*new)
     elif len(parents) == len(affected) and counts.max() == 1:
         words[:, affected], weights[affected] = new
-        return words, weights
+        return words, weights, 0
     idle = local == 0
-    return np.hstack([words[:, idle], new[0]]), np.append(weights[idle], new[1])
+    return np.hstack([words[:, idle], new[0]]), np.append(weights[idle], new[1]), n_merged
 
 
 def _merged(words: Array, weights: Floats) -> tuple[Array, Floats]:
@@ -295,6 +299,11 @@ class NoisyCorrelators:
         """As `seconds`, for the joint distribution of some qubits."""
         return min(self._marginal_routes(qubits))
 
+    def state_seconds(self, qubits: Sequence[int]) -> float:
+        """The rough time of the density matrix of some qubits' light cone. It is quick to tell."""
+        wires = self._measured[list(qubits)].tolist()
+        return _state_seconds(within_cone(self._steps, wires), wires)
+
     def moments(self, subsets: Indices) -> Floats:
         """⟨Z_S⟩ for each row of distinct qubits."""
         rows = [tuple(sorted(row)) for row in subsets.tolist()]
@@ -335,8 +344,7 @@ class NoisyCorrelators:
         """The times by whole parts' density matrices, by that of the light cone, and by strings."""
         if (by_states := self._states_seconds(np.array(qubits, np.int64))) < 0.1:
             return by_states, np.inf, np.inf
-        wires = self._measured[list(qubits)].tolist()
-        by_cone = _state_seconds(within_cone(self._steps, wires), wires)
+        by_cone = self.state_seconds(qubits)
         if len(qubits) > MAX_STATE_QUBITS or min(by_states, by_cone) < 1:
             return by_states, by_cone, np.inf
         return by_states, by_cone, self._string_seconds([qubits], 2 ** len(qubits))
