@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from cumsample import Model
 from cumsample.backends.numba.toolkit import ScratchPool, shots_per_call
-from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Indices, Kernel
+from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Indices, Kernel, stream_at
 from cumsample.toolkit.jit import aligned_zeros, compiled_bare, inlined
 
 from .model import SPINS_PER_UNIFORM, STRIDE, UNIT, AngleModel
@@ -25,7 +25,51 @@ _ROW, _WORD = 128, 32
 _TABLES = _WORD // 4
 # The series of sin x / x, a little too large so that a certain outcome survives rounding.
 _SINE = tuple(np.float32((-1) ** k / math.factorial(2 * k + 1) * (1 + 2e-7)) for k in range(7))
+_MULTIPLIER = np.uint64(0xDA942042E4DD58B5)
 _HALF_UNIT = np.float32(UNIT / 2)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _advanced(typing: Any, low: Any, high: Any, step_low: Any, step_high: Any) -> Any:
+    """The next state of PCG64DXSM, as its low and its high half."""
+    halves = types.UniTuple(types.uint64, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        wide = ir.IntType(128)
+        state, step = (
+            builder.or_(builder.zext(lower, wide), builder.shl(builder.zext(upper, wide), wide(64)))
+            for lower, upper in (values[:2], values[2:])
+        )
+        state = builder.add(builder.mul(state, wide(int(_MULTIPLIER))), step)
+        parts = state, builder.lshr(state, wide(64))
+        return context.make_tuple(builder, halves, [builder.trunc(p, values[0].type) for p in parts])
+
+    return halves(low, high, step_low, step_high), generate
+
+
+@inlined
+def _output(low: np.uint64, high: np.uint64) -> np.uint64:
+    mixed = (high ^ high >> np.uint64(32)) * _MULTIPLIER
+    return (mixed ^ mixed >> np.uint64(48)) * (low | np.uint64(1))
+
+
+@compiled_bare
+def _fill_uniforms(streams: Array, words: Array, halves: Array, uniforms: Floats32) -> None:
+    """`shot_uniforms` for two runs of shots, side by side to hide the generator's latency.
+
+    `streams` has a row from `stream_at` for each. `halves` is the scratch `words` as 32 bits.
+    """
+    low, high, step_low, step_high = streams[0, 0], streams[0, 1], streams[0, 2], streams[0, 3]
+    second_low, second_high = streams[1, 0], streams[1, 1]
+    for shot in range(uniforms.shape[1]):
+        for place in range(words.shape[1]):
+            words[0, place], words[1, place] = _output(low, high), _output(second_low, second_high)
+            low, high = _advanced(low, high, step_low, step_high)
+            second_low, second_high = _advanced(second_low, second_high, step_low, step_high)
+        for run in range(2):
+            for place in range(uniforms.shape[2]):
+                odd = np.int32(halves[run, place] >> np.uint32(8) | np.uint32(1))
+                uniforms[run, shot, place] = np.float32(odd) * np.float32(2**-24)
 
 
 def _row_at(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
@@ -191,6 +235,7 @@ class _Mending(NamedTuple):
     flip_pairs: Indices
     flip_bounds: Floats
     flip_counts: Floats
+    link_totals: Floats
     parity: float
 
 
@@ -199,16 +244,17 @@ def _share(
     mending: _Mending, choices: Floats32, rates: Floats32, own: Floats32, active: Indices
 ) -> None:
     """Listing the active entries first spares a mispredicted branch for each of the others."""
-    count, starts, bounds = 0, mending.link_starts, mending.link_bounds
+    count, starts, bounds = np.uint64(0), mending.link_starts, mending.link_bounds
     for entry in range(len(choices)):
-        rate = rates[np.uint64(mending.linked[entry])]
-        may_share = abs(1 - 2 * rate) > mending.link_thresholds[entry]
-        active[np.uint64(count)] = entry
-        count += may_share & (choices[entry] < bounds[np.uint64(starts[entry + 1] - 1)])
+        active[count] = entry
+        count += np.uint64(choices[entry] < mending.link_totals[entry])
     for entry in active[:count]:
         link = _count_up_to(bounds, starts[entry], starts[entry + 1] - 1, choices[entry])
-        theirs = own[mending.link_parents[link]]
-        own[mending.linked[entry]] = abs(np.float32(mending.link_mirrors[link]) - theirs)
+        qubit = mending.linked[entry]
+        may_share = abs(1 - 2 * rates[qubit]) > mending.link_thresholds[entry]
+        theirs = abs(np.float32(mending.link_mirrors[link]) - own[mending.link_parents[link]])
+        kept = own[qubit]
+        own[qubit] = theirs if may_share else kept
 
 
 @compiled_bare
@@ -277,11 +323,13 @@ class _CpuKernel(Kernel):
         self._steps[:, : len(model.steps)] = by_tile.swapaxes(0, 1)
         # Copies are writable and contiguous, so that a stored model needs no other compilation.
         self._terms = tuple(map(np.array, (model.term_starts, model.term_qubits, model.term_steps)))
-        arrays: list[Any] = [np.array(getattr(model, name)) for name in _Mending._fields[:-1]]
-        self._mending = _Mending._make([*arrays, float(model.parity)])
+        arrays: list[Any] = [np.array(getattr(model, name)) for name in _Mending._fields[:-2]]
+        totals = model.link_bounds[model.link_starts[1:] - 1]
+        self._mending = _Mending._make([*arrays, totals, float(model.parity)])
         self._halves = (model.depolarizing / 2).astype(np.float32)
         self._errors = np.array(model.errors.T, np.float32, order="C")
         self._is_in_order = np.array_equal(model.reads, np.arange(model.n_qubits))
+        self._uniforms = ScratchPool(lambda: aligned_zeros(most, model.n_uniforms))
         self._pool = ScratchPool(
             lambda: (
                 np.zeros((n_words, most), np.uint32),
@@ -294,6 +342,14 @@ class _CpuKernel(Kernel):
                 ),
             )
         )
+
+    def shots(self, seed: int, first: int, count: int, n_uniforms: int) -> tuple[Bits, Flags]:
+        words, half = np.empty((2, (n_uniforms + 1) // 2), np.uint64), (count + 1) // 2
+        streams = np.array([stream_at(seed, start, n_uniforms) for start in (first, first + half)])
+        with self._uniforms.borrow() as uniforms:
+            runs = uniforms[: 2 * half].reshape(2, half, n_uniforms)
+            _fill_uniforms(streams, words, words.view(np.uint32), runs)
+            return self.draw(uniforms[:count])
 
     def draw(self, uniforms: Floats32) -> tuple[Bits, Flags]:
         model, layout, count = self._model, self._model.layout, len(uniforms)
