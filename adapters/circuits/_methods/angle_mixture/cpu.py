@@ -17,7 +17,7 @@ from cumsample.backends.numba.toolkit import ScratchPool, shots_per_call
 from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Indices, Kernel, stream_at
 from cumsample.toolkit.jit import aligned_zeros, compiled_bare, inlined
 
-from .model import SPINS_PER_UNIFORM, STRIDE, UNIT, AngleModel
+from .model import MOST_PARENTS, SPINS_PER_UNIFORM, STRIDE, UNIT, AngleModel
 
 # The angles that are summed side by side. The 8 tables of 16 such rows, for a word of 32 hidden
 # bits, fill 32 kB of the first-level cache.
@@ -42,7 +42,9 @@ def _advanced(typing: Any, low: Any, high: Any, step_low: Any, step_high: Any) -
         )
         state = builder.add(builder.mul(state, wide(int(_MULTIPLIER))), step)
         parts = state, builder.lshr(state, wide(64))
-        return context.make_tuple(builder, halves, [builder.trunc(p, values[0].type) for p in parts])
+        return context.make_tuple(
+            builder, halves, [builder.trunc(p, values[0].type) for p in parts]
+        )
 
     return halves(low, high, step_low, step_high), generate
 
@@ -192,9 +194,9 @@ def _rate(angle: int) -> np.float32:
 
 
 @inlined
-def _count_up_to(bounds: Floats, start: int, stop: int, value: float) -> int:
-    """The place of the first of `bounds[start:stop]` that exceeds the value, or else `stop`."""
-    size = stop - start
+def _count_up_to(bounds: Floats, size: int, value: float) -> int:
+    """How many of the first `size` of the sorted bounds are at most the value."""
+    start = 0
     while size > 1:
         half = size >> 1
         start += half * (bounds[start + half - 1] <= value)
@@ -228,14 +230,13 @@ class _Mending(NamedTuple):
 
     linked: Indices
     link_thresholds: Floats
-    link_starts: Indices
     link_parents: Indices
     link_mirrors: Flags
-    link_bounds: Floats
+    link_bounds: Floats32
     flip_pairs: Indices
     flip_bounds: Floats
     flip_counts: Floats
-    link_totals: Floats
+    link_totals: Floats32
     parity: float
 
 
@@ -244,17 +245,18 @@ def _share(
     mending: _Mending, choices: Floats32, rates: Floats32, own: Floats32, active: Indices
 ) -> None:
     """Listing the active entries first spares a mispredicted branch for each of the others."""
-    count, starts, bounds = np.uint64(0), mending.link_starts, mending.link_bounds
+    count = np.uint64(0)
     for entry in range(len(choices)):
         active[count] = entry
         count += np.uint64(choices[entry] < mending.link_totals[entry])
-    for entry in active[:count]:
-        link = _count_up_to(bounds, starts[entry], starts[entry + 1] - 1, choices[entry])
-        qubit = mending.linked[entry]
-        may_share = abs(1 - 2 * rates[qubit]) > mending.link_thresholds[entry]
-        theirs = abs(np.float32(mending.link_mirrors[link]) - own[mending.link_parents[link]])
-        kept = own[qubit]
-        own[qubit] = theirs if may_share else kept
+    for place in range(count):
+        at, column = np.uint64(active[place]), np.uint64(0)
+        for earlier in range(MOST_PARENTS - 1):
+            column += np.uint64(mending.link_bounds[at, earlier] <= choices[at])
+        qubit, parent = np.uint64(mending.linked[at]), np.uint64(mending.link_parents[at, column])
+        may_share = abs(1 - 2 * rates[qubit]) > mending.link_thresholds[at]
+        theirs = abs(np.float32(mending.link_mirrors[at, column]) - own[parent])
+        own[qubit] = may_share * theirs + (1 - may_share) * own[qubit]
 
 
 @compiled_bare
@@ -281,8 +283,8 @@ def _draw_qubits(
         for qubit in range(n_qubits):
             row[qubit] = own[qubit] < rates[qubit]
         counts, bounds = mending.flip_counts, mending.flip_bounds
-        for event in range(_count_up_to(counts, 0, len(counts), uniforms[shot, at_flips])):
-            pair = _count_up_to(bounds, 0, len(bounds) - 1, uniforms[shot, at_flips + 1 + event])
+        for event in range(_count_up_to(counts, len(counts), uniforms[shot, at_flips])):
+            pair = _count_up_to(bounds, len(bounds) - 1, uniforms[shot, at_flips + 1 + event])
             row[mending.flip_pairs[pair, 0]] ^= 1
             row[mending.flip_pairs[pair, 1]] ^= 1
         if uniforms[shot, at_parity] < abs(mending.parity):
@@ -324,7 +326,7 @@ class _CpuKernel(Kernel):
         # Copies are writable and contiguous, so that a stored model needs no other compilation.
         self._terms = tuple(map(np.array, (model.term_starts, model.term_qubits, model.term_steps)))
         arrays: list[Any] = [np.array(getattr(model, name)) for name in _Mending._fields[:-2]]
-        totals = model.link_bounds[model.link_starts[1:] - 1]
+        totals = model.link_bounds[:, -1].copy()
         self._mending = _Mending._make([*arrays, totals, float(model.parity)])
         self._halves = (model.depolarizing / 2).astype(np.float32)
         self._errors = np.array(model.errors.T, np.float32, order="C")

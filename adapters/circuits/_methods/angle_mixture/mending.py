@@ -6,9 +6,8 @@ flip. Where it matters to other pairs too, the two qubits sometimes share a unif
 covariance and keeps each qubit's distribution given the hidden spins.
 """
 
-import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -16,7 +15,7 @@ import numpy as np
 from cumsample.toolkit import Array, Flags, Floats, Indices
 
 from ..._correlators.iqp import Iqp, pair_products
-from .model import AngleModel
+from .model import MOST_PARENTS, AngleModel
 from .reference import angles
 
 # The least variance of a spin whose correlations are weighed in full.
@@ -27,14 +26,14 @@ _NEGLIGIBLE = 0.004
 _RATIOS = (2.0, 0.5, 0.1)
 _MAX_FLIPS_PER_QUBIT = 0.5
 # Pairs whose correlations are off by the first of these get links. So do the next worst, down to
-# the second, until there are a few for each qubit.
-_LARGE_ERROR, _LEAST_ERROR, _PAIRS_PER_QUBIT = 0.01, 0.001, 2
+# the second, until there are as many as qubits.
+_LARGE_ERROR, _LEAST_ERROR = 0.01, 0.001
 # Links slow the shots, so there are none if the worst pairs are already right within this fraction.
 _CLOSE = 0.008
 # Covariance that is added where cos φ ≈ 0 inflates the cumulants of order 3. So a qubit shares only
 # above the first of these values of |cos φ| that brings all its correlations near enough.
 _THRESHOLDS, _NEAR_ENOUGH = (0.5, 0.3, -1.0), 0.025
-_MOST_PARENTS, _DRAWS = 8, 1024
+_DRAWS = 1024
 
 
 class Forecast(NamedTuple):
@@ -167,7 +166,7 @@ def _errors_to_mend(forecast: Forecast) -> Floats:
     """The error of each correlation, or 0 where it is not worth a link."""
     scales = forecast.scales
     errors = np.abs(forecast.shortfall) / scales
-    rank = max(0, errors.size - 2 * _PAIRS_PER_QUBIT * len(errors))
+    rank = max(0, errors.size - 2 * len(errors))
     least = np.clip(np.partition(errors, rank, axis=None)[rank], _LEAST_ERROR, _LARGE_ERROR)
     errors[errors < max(0.999 * least, forecast.noise / 4)] = 0
     true = (forecast.covariance / scales)[errors > 0]
@@ -189,10 +188,10 @@ def with_links(model: AngleModel, forecast: Forecast, kept: Floats) -> tuple[Ang
     # The links are simulated as they are fitted. In each draw, a qubit holds the uniform of the
     # one that `origins` names, counted from 1 and negative if it is mirrored.
     origins = np.repeat(np.arange(1, len(order) + 1, dtype=np.int16)[:, None], _DRAWS, axis=1)
-    added, links, generator = np.zeros_like(targets), {}, np.random.default_rng(0)
+    added, links, generator = np.zeros_like(targets), [], np.random.default_rng(0)
     for at in range(1, len(order)):
         sizes = errors[order[at], order[:at]].round(9)
-        parents = np.argsort(-sizes, kind="stable")[: min(_MOST_PARENTS, np.count_nonzero(sizes))]
+        parents = np.argsort(-sizes, kind="stable")[: min(MOST_PARENTS, np.count_nonzero(sizes))]
         if not len(parents):
             continue
         mirrors = targets[at, parents] < 0
@@ -208,28 +207,17 @@ def with_links(model: AngleModel, forecast: Forecast, kept: Floats) -> tuple[Ang
         picks = np.searchsorted(chances.cumsum(), generator.random(len(draws)), "right")
         draws, picks = draws[picks < len(parents)], picks[picks < len(parents)]
         origins[at, draws] = offered[picks, draws]
-        if (used := chances > 0).any():
-            links[order[at]] = (
-                order[parents[used]],
-                mirrors[used],
-                chances[used].cumsum(),
-                threshold,
-            )
+        if chances.any():
+            row = order[parents], mirrors, chances.cumsum().astype(np.float32)
+            filled = np.arange(MOST_PARENTS).clip(max=len(parents) - 1)
+            links.append((order[at], threshold, *(values[filled] for values in row)))
     if not links:
         return model, forecast
     shortfall = forecast.shortfall.copy()
     shortfall[among] -= added * forecast.scales[among]
-    parents, mirrors, bounds, thresholds = zip(*links.values(), strict=True)
-    starts: Indices = np.array([0, *itertools.accumulate(map(len, parents))])
-    return attrs.evolve(
-        model,
-        linked=np.array(list(links)),
-        link_thresholds=np.array(thresholds),
-        link_starts=starts,
-        link_parents=np.concatenate(parents),
-        link_mirrors=np.concatenate(mirrors),
-        link_bounds=np.concatenate(bounds),
-    ), forecast._replace(shortfall=shortfall)
+    names = "linked", "link_thresholds", "link_parents", "link_mirrors", "link_bounds"
+    arrays: dict[str, Any] = dict(zip(names, map(np.array, zip(*links, strict=True)), strict=True))
+    return attrs.evolve(model, **arrays), forecast._replace(shortfall=shortfall)
 
 
 def _added(rates: Array, origins: Array, taken: Array, draws: Indices) -> Floats:

@@ -17,6 +17,8 @@ UNIT = 2 * np.pi / 2**16
 SPINS_PER_UNIFORM = 16
 #: The search for a qubit to flip goes through them in steps of this many, which vectorises.
 STRIDE = 64
+#: The number of qubits among which one chooses a uniform to take.
+MOST_PARENTS = 8
 
 
 class Layout(NamedTuple):
@@ -44,9 +46,9 @@ class AngleModel(Storable):
        odd sum. Term g holds `term_qubits[term_starts[g]:term_starts[g + 1]]`, and the qubit's own
        bit is left out of that sum.
     2. Each of the qubits `linked`, in turn, may take the uniform u of another, if its |cos φ|
-       exceeds its entry of `link_thresholds`. Entry k has the choices from `link_starts[k]` on. It
-       takes the first whose `link_bounds` exceeds a uniform, if any, and then reads u from
-       `link_parents`, or 1 − u where `link_mirrors` is set.
+       exceeds its entry of `link_thresholds`. It finds the first of its row of `link_bounds` that
+       exceeds a uniform, if any, and takes the u of that column of `link_parents`, or 1 − u where
+       `link_mirrors` is set.
     3. A qubit is 1 where its uniform is below sin²(φ / 2).
     4. A Poisson number of `flip_pairs` are flipped. `flip_counts` is the cumulative distribution
        of that number, and `flip_bounds` that of the pair.
@@ -66,10 +68,9 @@ class AngleModel(Storable):
     term_steps: Array
     linked: Indices = attrs.field(factory=_zeros(0))
     link_thresholds: Floats = attrs.field(factory=_zeros(0, dtype=np.float64))
-    link_starts: Indices = attrs.field(factory=_zeros(1))
-    link_parents: Indices = attrs.field(factory=_zeros(0))
-    link_mirrors: Array = attrs.field(factory=_zeros(0, dtype=np.bool_))
-    link_bounds: Floats = attrs.field(factory=_zeros(0, dtype=np.float64))
+    link_parents: Indices = attrs.field(factory=_zeros(0, MOST_PARENTS))
+    link_mirrors: Array = attrs.field(factory=_zeros(0, MOST_PARENTS, dtype=np.bool_))
+    link_bounds: Array = attrs.field(factory=_zeros(0, MOST_PARENTS, dtype=np.float32))
     flip_pairs: Indices = attrs.field(factory=_zeros(0, 2))
     flip_bounds: Floats = attrs.field(factory=_zeros(0, dtype=np.float64))
     flip_counts: Floats = attrs.field(factory=_zeros(0, dtype=np.float64))
@@ -85,11 +86,10 @@ class AngleModel(Storable):
 
     def __attrs_post_init__(self) -> None:
         # The compiled kernel checks no index.
-        count, n_links = self.n_qubits, len(self.link_bounds)
+        count, links = self.n_qubits, (self.link_parents, self.link_mirrors, self.link_bounds)
         indices = [
             (self.term_qubits, self.n_hidden),
             (self.term_starts, len(self.term_qubits) + 1),
-            (self.link_starts, n_links + 1),
             (self.reads + 1, count + 1),
             *((qubits, count) for qubits in (self.linked, self.link_parents, self.flip_pairs)),
         ]
@@ -97,9 +97,8 @@ class AngleModel(Storable):
             all(((values >= 0) & (values < stop)).all() for values, stop in indices)
             and self.steps.shape in ((0, count), (self.n_hidden, count))
             and len(self.term_starts) == len(self.term_steps) + 1
-            and len(self.link_starts) == len(self.linked) + 1 == len(self.link_thresholds) + 1
-            and (np.diff(self.link_starts) > 0).all()
-            and len(self.link_parents) == len(self.link_mirrors) == n_links
+            and len(self.link_thresholds) == len(self.linked)
+            and all(array.shape == (len(self.linked), MOST_PARENTS) for array in links)
             and self.flip_pairs.shape == (len(self.flip_bounds), 2)
             and bool(len(self.flip_counts)) <= len(self.flip_bounds)
             and len(self.depolarizing) == count <= self.n_hidden

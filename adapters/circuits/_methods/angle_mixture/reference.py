@@ -1,14 +1,12 @@
 """`angle-mixture` in plain NumPy: the definition that the compiled kernel is held to."""
 
-import itertools
-
 import numpy as np
 
 from cumsample import Model
 from cumsample.toolkit import Bits, Flags, Floats, Floats32, Kernel
 
 from ..._readout import read_out
-from .model import SPINS_PER_UNIFORM, STRIDE, UNIT, AngleModel
+from .model import MOST_PARENTS, SPINS_PER_UNIFORM, STRIDE, UNIT, AngleModel
 
 _ENTRIES = 1 << 21
 
@@ -57,12 +55,12 @@ class _ReferenceKernel(Kernel):
     def _shared(self, own: Floats32, choices: Floats32, rates: Floats) -> Floats32:
         model, shared = self._model, own.copy()
         may_share = np.abs(1 - 2 * rates[:, model.linked]) > model.link_thresholds
-        for entry, (start, stop) in enumerate(itertools.pairwise(model.link_starts.tolist())):
-            qubit, bounds = model.linked[entry], model.link_bounds[start:stop]
-            links = start + np.searchsorted(bounds, choices[:, entry], "right")
-            shots = np.flatnonzero((links < stop) & may_share[:, entry])
-            theirs = shared[shots, model.link_parents[links[shots]]]
-            shared[shots, qubit] = np.where(model.link_mirrors[links[shots]], 1 - theirs, theirs)
+        for entry, qubit in enumerate(model.linked.tolist()):
+            columns = np.searchsorted(model.link_bounds[entry], choices[:, entry], "right")
+            shots = np.flatnonzero((columns < MOST_PARENTS) & may_share[:, entry])
+            theirs = shared[shots, model.link_parents[entry, columns[shots]]]
+            is_mirrored = model.link_mirrors[entry, columns[shots]]
+            shared[shots, qubit] = np.where(is_mirrored, 1 - theirs, theirs)
         return shared
 
     def _flip_pairs(self, outcomes: Flags, uniforms: Floats32) -> None:
