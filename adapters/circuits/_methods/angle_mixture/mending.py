@@ -7,12 +7,13 @@ covariance and keeps each qubit's distribution given the hidden spins.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from cumsample.toolkit import Array, Flags, Floats, Indices
+from cumsample.toolkit import Array, Floats, Indices
 
 from ..._correlators.iqp import Iqp, pair_products
 from .model import MOST_PARENTS, AngleModel
@@ -21,7 +22,11 @@ from .reference import angles
 # The least variance of a spin whose correlations are weighed in full.
 LEAST_VARIANCE = 1e-4
 # A smaller relative error, of the covariances or of their sum, is not worth joint flips.
-_NEGLIGIBLE = 0.004
+# The second is the same for flips that change the fields and couplings too.
+_NEGLIGIBLE, _NOTABLE = 0.004, 0.02
+# A design is kept if it leaves no more than this fraction of the squared error.
+_PROGRESS = 0.8
+_GROWTHS, _LARGEST_FLIP = np.linspace(1, 1.3, 121), 1.5
 # The ratios of a flip's gain to its loss above which pairs are flipped. Each is tried.
 _RATIOS = (2.0, 0.5, 0.1)
 _MAX_FLIPS_PER_QUBIT = 0.5
@@ -63,53 +68,94 @@ class Forecast(NamedTuple):
         )
 
 
-def closed_forecast(iqp: Iqp, flipped: Flags) -> Forecast:
-    """At degree 2, where the couplings `flipped` are joint flips."""
+class Design(NamedTuple):
+    """The angles φ = offsets + weights @ z, and the mean number of joint flips of each pair."""
+
+    offsets: Floats
+    weights: Floats
+    flips: Floats
+
+    @classmethod
+    def plain(cls, iqp: Iqp) -> "Design":
+        """The circuit's own fields and couplings."""
+        return cls(2 * iqp.fields, iqp.weights, np.zeros((len(iqp.fields),) * 2))
+
+    @property
+    def damping(self) -> Floats:
+        """The factor by which the flips shrink ⟨Z_i Z_j⟩. A pair's own flip does not."""
+        totals = self.flips.sum(axis=1)
+        return np.asarray(np.exp(4 * self.flips - 2 * totals[:, None] - 2 * totals))
+
+
+def _forecast(iqp: Iqp, design: Design | None = None) -> Forecast:
+    """At degree 2, in closed form."""
     assert iqp.products is not None and iqp.pair_moments is not None
-    products, weights = iqp.products, iqp.weights.copy()
-    if flipped.any():
-        weights[:, : len(flipped)][flipped] = 0
-        products = pair_products(2 * iqp.fields, weights)
-    means = iqp.products.means
-    shortfall = iqp.pair_moments - products.moments * damping(iqp, flipped)
+    means, found = iqp.products.means, iqp.products.moments
+    if design is not None:
+        found = pair_products(design.offsets, design.weights).moments * design.damping
+    shortfall = iqp.pair_moments - found
     np.fill_diagonal(shortfall, 0)
     return Forecast(means, iqp.pair_moments - np.outer(means, means), shortfall)
 
 
-def damping(iqp: Iqp, flipped: Flags) -> Floats:
-    """The factor by which the joint flips shrink ⟨Z_i Z_j⟩. A pair's own flip does not."""
-    if not flipped.any():
-        return np.ones(flipped.shape)
-    cosines = np.where(flipped, np.cos(iqp.weights[:, : len(flipped)]), 1)
-    return np.asarray(np.outer(cosines.prod(axis=1), cosines.prod(axis=1)) / cosines**2)
+def best_design(iqp: Iqp) -> tuple[Design, Forecast]:
+    """At degree 2, the design with the least error among a few, and its forecast."""
+    best = Design.plain(iqp), (plain := _forecast(iqp))
+    if plain.misfit() < _NEGLIGIBLE**2:
+        return best
+
+    def improved(design: Design) -> tuple[Design, Forecast]:
+        if not 0 < design.flips.sum() / 2 <= _MAX_FLIPS_PER_QUBIT * len(design.flips):
+            return best
+        forecast = _forecast(iqp, design)
+        return (design, forecast) if forecast.misfit() < _PROGRESS * best[1].misfit() else best
+
+    for design in _replacements(iqp, plain):
+        best = improved(design)
+    return improved(_with_additions(best[0])) if best[1].misfit() > _NOTABLE**2 else best
 
 
-def chosen_flips(iqp: Iqp) -> tuple[Flags, Forecast]:
-    """The couplings that are better as joint flips, at degree 2, and the forecast with them."""
-    count = len(iqp.fields)
-    best = np.zeros((count, count), np.bool_)
-    plain = forecast = closed_forecast(iqp, best)
-    if (least := plain.misfit()) < _NEGLIGIBLE**2:
-        return best, plain
+def _replacements(iqp: Iqp, plain: Forecast) -> Iterator[Design]:
+    """Designs in which more and more of the couplings are flips instead."""
     assert iqp.products is not None
-    # To first order, qubit k gives pair (i, j) the covariance w_ik w_jk E sin φ_i sin φ_j.
+    count = len(iqp.fields)
     weights, wanted = iqp.weights[:, :count], plain.covariance / plain.scales**2
     np.fill_diagonal(wanted, 0)
+    # To first order, qubit k gives pair (i, j) the covariance w_ik w_jk E sin φ_i sin φ_j.
     slopes = (iqp.products.differences - iqp.products.sums) / 2
     loss = weights * ((wanted * slopes) @ weights)
-    gain, loss, tried = wanted * plain.shortfall, np.abs(loss + loss.T), 0
+    gain, loss, tried = wanted * plain.shortfall, np.abs(loss + loss.T), 0.0
     for ratio in _RATIOS:
-        flipped = (gain > ratio * loss) & (gain > 0) & (np.abs(weights) < 1.5)
-        flipped = np.triu(flipped) | np.triu(flipped).T
-        if _flip_rates(weights[flipped]).sum() / 2 > _MAX_FLIPS_PER_QUBIT * count:
-            break
-        if flipped.sum() > tried:
-            tried, trial = flipped.sum(), closed_forecast(iqp, flipped)
-            if trial.misfit() > forecast.misfit():
-                break
-            if trial.misfit() < 0.8 * least:
-                best, forecast = flipped, trial
-    return best, forecast
+        flipped = np.triu((gain > ratio * loss) & (np.abs(weights) < _LARGEST_FLIP))
+        flipped |= flipped.T
+        # What these flips could gain at most must be more than those tried before could.
+        if (most := gain[flipped].sum()) > tried + (1 - _PROGRESS) / 2 * np.abs(gain).sum():
+            tried, kept = most, iqp.weights.copy()
+            kept[:, :count][flipped] = 0
+            yield Design(2 * iqp.fields, kept, _flip_rates(weights * flipped))
+
+
+def _with_additions(design: Design) -> Design:
+    """The design with flips beside the couplings, as far as the fields leave room for them.
+
+    A qubit's field then shrinks so that its rate stays exact. Its couplings grow so that
+    g E sin φ, and with it the covariance that the hidden spins give, stays the same.
+    """
+    offsets, weights, count = design.offsets, design.weights, len(design.offsets)
+    rates = _flip_rates(weights[:, :count].clip(-_LARGEST_FLIP, _LARGEST_FLIP))
+    cosines, spreads = np.cos(offsets), (weights**2).sum(axis=1) / 2
+    # For each growth g of each qubit, the logarithm of the factor that flips may take from E cos φ.
+    squares = _GROWTHS[:, None] ** 2
+    room = -np.log(cosines**2 + (1 - cosines**2) / squares) / 2 - (squares - 1) * spreads
+    fractions = np.minimum(room.max(axis=0) / np.maximum(2 * rates.sum(axis=1), 1e-30), 1)
+    added = rates * np.minimum.outer(fractions, fractions).clip(0)
+    if added.sum() <= (1 - _PROGRESS) * rates.sum():
+        return design._replace(flips=0 * added)
+    needed = 2 * added.sum(axis=1)
+    grown = weights * _GROWTHS[(room >= 0.999 * needed).argmax(axis=0), None]
+    means = cosines * (np.cos(weights) / np.cos(grown)).prod(axis=1) * np.exp(needed)
+    turned = np.copysign(np.arccos(means.clip(-1, 1)), np.sin(offsets))
+    return Design(turned, grown, design.flips + added)
 
 
 def _flip_rates(weights: Floats) -> Floats:
@@ -117,12 +163,12 @@ def _flip_rates(weights: Floats) -> Floats:
     return -np.log(np.cos(weights)) / 2
 
 
-def with_flips(model: AngleModel, iqp: Iqp, flipped: Flags) -> AngleModel:
-    """The model, with joint flips for the couplings that its angles lack."""
-    pairs = np.argwhere(np.triu(flipped))
+def with_flips(model: AngleModel, design: Design) -> AngleModel:
+    """The model, with the design's joint flips."""
+    pairs = np.argwhere(np.triu(design.flips))
     if not len(pairs):
         return model
-    totals = _flip_rates(iqp.weights[pairs[:, 0], pairs[:, 1]]).cumsum()
+    totals = design.flips[pairs[:, 0], pairs[:, 1]].cumsum()
     mean = float(totals[-1])
     counts = range(int(mean + 6 * math.sqrt(mean)) + 6)
     logs = [count * math.log(mean) - mean - math.lgamma(count + 1) for count in counts]

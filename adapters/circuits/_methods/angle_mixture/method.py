@@ -11,7 +11,6 @@ from cumsample.toolkit import (
     EVERY_ORDER,
     Array,
     Figure,
-    Flags,
     Floats,
     Offer,
     thread_count,
@@ -25,9 +24,9 @@ from ..._readout import Readout
 from ..._source import CircuitSource
 from .mending import (
     LEAST_VARIANCE,
+    Design,
     Forecast,
-    chosen_flips,
-    damping,
+    best_design,
     mean_parity,
     sampled_forecast,
     with_flips,
@@ -109,26 +108,23 @@ def computed_figures(model: Model) -> list[Figure]:
     return [Figure(**fields) for fields in model.details.get("forecast", ())]
 
 
-def plain_model(iqp: Iqp, readout: Readout, flipped: Flags | None = None) -> AngleModel:
-    """The mixture with nothing mended, less the couplings that are `flipped`."""
+def _unmended(iqp: Iqp, design: Design, readout: Readout) -> AngleModel:
+    """The model of the design's angles, and of the circuit's terms of higher degree."""
     form, count = iqp.form, len(iqp.fields)
-    flat, is_term = form.flat, np.ones(len(form.terms), np.bool_)
-    is_pair = flat.degrees == 2
-    pairs = flat.qubits[is_pair[flat.numbers]].reshape(-1, 2)
-    weights = np.zeros((0, count))
-    if 2 * len(pairs) * _TERM_SECONDS > iqp.weights.size * _ENTRY_SECONDS:
-        weights, is_term = iqp.weights.T.copy(), ~is_pair
-        if flipped is not None:
-            weights[:count][flipped] = 0
-    elif flipped is not None:
-        is_term[is_pair] = ~np.pad(flipped, (0, form.n_qubits - count))[pairs[:, 0], pairs[:, 1]]
+    flat, weights = form.flat, design.weights.T
+    is_term = flat.degrees > 2
+    is_sparse = np.count_nonzero(weights) * _TERM_SECONDS < weights.size * _ENTRY_SECONDS
+    if is_sparse and not (design.weights * (design.weights != iqp.weights)).any():
+        pairs = np.sort(flat.qubits[~is_term[flat.numbers]].reshape(-1, 2))
+        is_term[~is_term] = design.weights[pairs[:, 0], pairs[:, 1]] != 0
+        weights = weights[:0]
     # A spin is 1 − 2 · bit. Offsets come from the rounded steps, so that the mean angle is right.
     steps, term_steps = np.rint(-2 * weights / UNIT), np.rint(-4 * flat.angles[is_term] / UNIT)
     qubits, degrees = flat.qubits[is_term[flat.numbers]], flat.degrees[is_term]
     totals = steps.sum(axis=0) + np.bincount(qubits, term_steps.repeat(degrees), count)[:count]
     return AngleModel(
         n_hidden=form.n_qubits,
-        offsets=_wrapped(2 * iqp.fields / UNIT - totals / 2),
+        offsets=_wrapped(design.offsets / UNIT - totals / 2),
         steps=_wrapped(steps),
         term_starts=np.append(0, degrees.cumsum()),
         term_qubits=qubits,
@@ -144,15 +140,13 @@ def _wrapped(units: Floats) -> Array:
 
 
 def _mended(iqp: Iqp, readout: Readout) -> tuple[AngleModel, Forecast | None]:
-    if iqp.products is not None:
-        flipped, forecast = chosen_flips(iqp)
-        model = with_flips(plain_model(iqp, readout, flipped), iqp, flipped)
-    else:
-        model, flipped = plain_model(iqp, readout), np.zeros((len(iqp.fields),) * 2, np.bool_)
+    design, forecast = (Design.plain(iqp), None) if iqp.products is None else best_design(iqp)
+    model = with_flips(_unmended(iqp, design, readout), design)
+    if forecast is None:
         if len(model.term_qubits) > _MAX_SAMPLED_SPINS:
             return model, None
         forecast = sampled_forecast(iqp, model)
-    model, forecast = with_links(model, forecast, damping(iqp, flipped))
+    model, forecast = with_links(model, forecast, design.damping)
     return _with_parity(model, iqp, forecast), forecast
 
 
