@@ -41,10 +41,13 @@ _MANY_GATES = 20_000
 
 def path_sum(program: Program, measured: Sequence[int]) -> PathSum:
     """The simplest form that is found, with the wires `measured` as its first qubits."""
-    if len(program.gates) > _MANY_GATES and (plain := plain_layers(program)) is not None:
-        builder, qubits = plain
-        return builder.finish([qubits[wire] for wire in measured])
+    if len(program.gates) > _MANY_GATES and (plain := plain_layers(program, measured)):
+        return plain
     form = simplest(program.gates, measured, lambda: Frame(program.n_wires))
+    # The frame may write a lone term of degree 3 with Clifford terms, which hides an IQP circuit.
+    is_unusual = form.depth == 1 and family(form) != "IQP"
+    if is_unusual and (plain := plain_layers(program, measured)) and family(plain) == "IQP":
+        return plain
     if family(form) != "general":
         return form
     gates, ends = unmerged(program.gates, program.n_wires)
@@ -52,8 +55,8 @@ def path_sum(program: Program, measured: Sequence[int]) -> PathSum:
     return min(form, other, key=size)
 
 
-def plain_layers(program: Program) -> tuple[PathSumBuilder, list[int]] | None:
-    """A quick reading that follows only parities, and the qubit on each wire at the end.
+def plain_layers(program: Program, measured: Sequence[int]) -> PathSum | None:
+    """A quick reading that follows only parities.
 
     It takes layers of diagonal gates and cx gates, where the cx gates have cancelled, or left a
     swap, by the next one-qubit gate that is not diagonal. It gives None for anything else.
@@ -105,7 +108,8 @@ def plain_layers(program: Program) -> tuple[PathSumBuilder, list[int]] | None:
     if entangled:
         return None
     pending = [rotation(Z, field) @ gate for field, gate in zip(fields, pending, strict=True)]
-    return PathSumBuilder.holding(chains, pending, terms), [mask.bit_length() - 1 for mask in masks]
+    qubits = [masks[wire].bit_length() - 1 for wire in measured]
+    return PathSumBuilder.holding(chains, pending, terms).finish(qubits)
 
 
 def size(form: PathSum) -> int:

@@ -9,7 +9,7 @@ from qiskit.quantum_info import Statevector
 from cumsample import InputError, LimitError
 from cumsample.adapters.circuits import CircuitSource, iqp_circuit, iqp_source, qaoa_circuit
 from cumsample.adapters.circuits._parsing import instructions, layers
-from cumsample.cli import main
+from cumsample.cli.main import main
 from cumsample.toolkit import domain_of
 
 GENERATOR = np.random.default_rng(0)
@@ -157,7 +157,7 @@ LAYERED = [
 @pytest.mark.parametrize("circuit", LAYERED)
 def test_the_quick_reading_of_long_circuits_is_right(circuit, monkeypatch):
     monkeypatch.setattr(layers, "_MANY_GATES", 0)
-    assert layers.plain_layers(instructions.read_program(circuit)) is not None
+    assert layers.plain_layers(instructions.read_program(circuit), range(5)) is not None
     assert distribution(CircuitSource(circuit)) == pytest.approx(by_statevector(circuit), abs=1e-10)
 
 
@@ -166,7 +166,7 @@ def test_the_quick_reading_leaves_open_ladders_to_the_frame(monkeypatch):
     circuit = of_gates("rzz")
     circuit.cx(0, 1)
     circuit.h(0)
-    assert layers.plain_layers(instructions.read_program(circuit)) is None
+    assert layers.plain_layers(instructions.read_program(circuit), range(5)) is None
     assert distribution(CircuitSource(circuit)) == pytest.approx(by_statevector(circuit), abs=1e-10)
 
 

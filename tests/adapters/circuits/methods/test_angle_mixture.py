@@ -13,6 +13,7 @@ from cumsample.adapters.circuits._methods.angle_mixture import method
 from cumsample.adapters.circuits._methods.angle_mixture.mending import Design
 from cumsample.testing import MethodSuite
 from cumsample.toolkit import all_patterns, all_subsets, domain_of
+from support import data_file
 
 NAME = "angle-mixture"
 SHOTS = 200_000
@@ -174,8 +175,8 @@ def test_auto_takes_it_for_a_dense_circuit_with_a_constant_qubit():
     assert not sampler.sample(2000, seed=1).bits[:, 7].any()
 
 
-def test_a_trained_model_passes_with_no_pair_far_off(data):
-    sampler = Sampler(iqp_source(np.load(data("iqp/dwave_484.npy"))))
+def test_a_trained_model_passes_with_no_pair_far_off():
+    sampler = Sampler(iqp_source(np.load(data_file("iqp/dwave_484.npy"))))
     assert sampler.model.method == NAME and sampler.check().passed
     assert max(one.gap for one in method.computed_figures(sampler.model)) < 0.03
 
