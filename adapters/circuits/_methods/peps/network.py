@@ -174,6 +174,19 @@ def boundaries(rows: Sequence[Row], rank: int) -> list[Boundary]:
     return found[::-1]
 
 
+def for_drawing(state: State, rows: Rows, rank: int) -> tuple[list[Row], list[Boundary]]:
+    """The rows and the boundary under each, with a bond's weights all on its earlier qubit.
+
+    The boundaries are then close to the identity, so the drawn rows are compressed in the right
+    norm. They are themselves fitted with the weights shared, which is far more accurate.
+    """
+    below = []
+    for row, boundary in zip(rows, boundaries(laid_out(state, rows), rank), strict=True):
+        roots = [np.sqrt(state.weights[one.down], dtype=np.float32) for one in row if one.down]
+        below.append([t / np.outer(r, r)[..., None] for t, r in zip(boundary, roots, strict=True)])
+    return laid_out(state, rows, lower_power=0), below
+
+
 def contraction_cost(state: State, rows: Rows, rank: int) -> tuple[float, float]:
     """The complex multiply-adds of one sweep along every row, and the largest array's entries."""
     total = largest = 0.0

@@ -7,12 +7,11 @@ be laid out in this way, so the search below bears on the cost and not on what i
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
-
-import networkx as nx
+from typing import NamedTuple, TypeVar
 
 #: Two qubits, the lower first.
 Edge = tuple[int, int]
+Node = TypeVar("Node", int, Edge)
 
 #: The most bonds that may run side by side along a row, and the most that may meet at a qubit.
 MAX_WIDTH, MAX_DEGREE = 2, 6
@@ -40,16 +39,46 @@ def edge(one: int, other: int) -> Edge:
 
 def find_rows(n_qubits: int, edges: Iterable[Edge]) -> Rows:
     """The cheapest rows that are found, for one connected component after another."""
-    graph = nx.empty_graph(n_qubits)
-    graph.add_edges_from(sorted(edges))
-    alone = [Column(None, qubit, None) for qubit in nx.isolates(graph)]
+    neighbours = neighbours_of(edges)
+    alone = [Column(None, qubit, None) for qubit in range(n_qubits) if qubit not in neighbours]
     rows = [alone] if alone else []
-    for qubits in nx.connected_components(graph):
-        if len(qubits) > 1:
-            part = _Graph({qubit: list(graph[qubit]) for qubit in sorted(qubits)})
-            found = [*map(part.peeled, part.first_rows()), *map(part.laid_out, part.grid_rows())]
-            rows += min(found, key=cost)
+    for qubits in _components(neighbours):
+        part = _Graph({qubit: neighbours[qubit] for qubit in sorted(qubits)})
+        found = [*map(part.peeled, part.first_rows()), *map(part.laid_out, part.grid_rows())]
+        rows += min(found, key=cost)
     return rows
+
+
+def neighbours_of(edges: Iterable[tuple[Node, Node]]) -> dict[Node, list[Node]]:
+    """The neighbours of each node that has any."""
+    neighbours: dict[Node, list[Node]] = {}
+    for one, other in sorted(set(edges)):
+        neighbours.setdefault(one, []).append(other)
+        neighbours.setdefault(other, []).append(one)
+    return neighbours
+
+
+def _components(neighbours: dict[Node, list[Node]]) -> list[list[Node]]:
+    seen: set[Node] = set()
+    components = []
+    for start in (node for node in neighbours if node not in seen):
+        components.append([start])
+        seen.add(start)
+        for node in components[-1]:
+            new = [other for other in dict.fromkeys(neighbours[node]) if other not in seen]
+            components[-1] += new
+            seen.update(new)
+    return components
+
+
+def squares_of(neighbours: dict[int, list[int]]) -> list[tuple[int, int, int, int]]:
+    """Every loop of four qubits, from each of its corners and in both directions."""
+    return [
+        (a, b, c, d)
+        for a in neighbours
+        for b, d in itertools.permutations(neighbours[a], 2)
+        for c in sorted(set(neighbours[b]).intersection(neighbours[d]) - {a})
+    ]
 
 
 def width(rows: Rows) -> int:
@@ -99,21 +128,15 @@ class _Graph:
 
     def grid_rows(self) -> list[list[list[int]]]:
         """The qubits of each row of a square lattice, for both directions; or none, if not one."""
-        neighbours = self._neighbours
-        squares = [
-            (a, b, c, d)
-            for a in neighbours
-            for b, d in itertools.permutations(neighbours[a], 2)
-            for c in set(neighbours[b]).intersection(neighbours[d]) - {a}
-        ]
+        neighbours, squares = self._neighbours, squares_of(self._neighbours)
         if not squares or max(map(len, neighbours.values())) > 4:
             return []
         beside: dict[tuple[int, int], list[tuple[int, int]]] = {}
         for a, b, c, d in squares:
             beside.setdefault((a, b), []).append((c, d))
         # Start in the largest sheet of squares, and unfold it across the sides that they share.
-        sheets = nx.Graph((edge(a, b), edge(b, c)) for a, b, c, _ in squares)
-        a, b = min(max(nx.connected_components(sheets), key=len))
+        sheets = neighbours_of((edge(a, b), edge(b, c)) for a, b, c, _ in squares)
+        a, b = min(max(_components(sheets), key=len))
         c, d = beside[a, b][0]
         at = {a: 0j, b: 1 + 0j, c: 1 + 1j, d: 1j}
         sides = [(b, a), (c, b), (d, c), (a, d)]

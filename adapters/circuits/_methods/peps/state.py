@@ -1,82 +1,23 @@
 """The state as a tensor network in the Vidal gauge, evolved by the simple update."""
 
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from cumsample.toolkit import Array, Floats
 
-from ..._parsing.blocks import block_matrix
-from ..._parsing.gates import IDENTITY, TOLERANCE, Cnot, Gate, Phase, Single
-from .rows import Edge, edge
+from .circuit import Circuit
+from .rows import Edge
 
 # A Schmidt weight below this is dropped at any bond dimension.
 _NEGLIGIBLE = 1e-10
+# So little weight at the end of the circuit is not worth the time of drawing it.
+_FAINT = 1e-7
 # The gauge is restored after a layer that discards this much weight on the average bond.
 _GAUGE_DRIFT = 1e-3
-
-
-class PairGate(NamedTuple):
-    """A matrix on two qubits, with the first in the lowest digit of its index."""
-
-    qubits: Edge
-    matrix: Array
-
-
-@attrs.frozen(eq=False)
-class Circuit:
-    """Gates on pairs of qubits, starting from |0…0⟩, and then one matrix on each qubit."""
-
-    gates: list[PairGate]
-    last: list[Array]
-
-    @classmethod
-    def of(cls, gates: Sequence[Gate], n_qubits: int) -> "Circuit":
-        """Multiply out each run of gates on a pair of qubits."""
-        runs: list[tuple[Edge, list[Gate]]] = []
-        latest: dict[int, int] = {}
-        waiting: dict[int, Array] = {}
-        for gate in on_pairs(gates):
-            if isinstance(gate, Single):
-                waiting[gate.wires[0]] = gate.matrix @ waiting.get(gate.wires[0], IDENTITY)
-                continue
-            pair = edge(*gate.wires)
-            if latest.get(pair[0], -1) != latest.get(pair[1], -2):
-                latest |= dict.fromkeys(pair, len(runs))
-                runs.append((pair, []))
-            run = runs[latest[pair[0]]][1]
-            run += [Single((k,), waiting.pop(q)) for k, q in enumerate(pair) if q in waiting]
-            run.append(gate._replace(wires=tuple(map(pair.index, gate.wires))))
-        last = [waiting.get(qubit, IDENTITY) for qubit in range(n_qubits)]
-        return cls([PairGate(pair, block_matrix(run)) for pair, run in runs], last)
-
-    def schmidt_ranks(self) -> Array:
-        """The factor by which each gate can raise the dimension of its bond."""
-        matrices = np.array([gate.matrix for gate in self.gates]).reshape(-1, 2, 2, 2, 2)
-        across = matrices.transpose(0, 1, 3, 2, 4).reshape(-1, 4, 4)
-        return np.asarray((np.linalg.svd(across, compute_uv=False) > TOLERANCE).sum(axis=1))
-
-
-def on_pairs(gates: Sequence[Gate]) -> list[Gate]:
-    """The same circuit, with each phase on three qubits or more as a ladder of cx gates."""
-    edges = {edge(*gate.wires) for gate in gates if len(gate.wires) == 2}
-    spelt: list[Gate] = []
-    for gate in gates:
-        if not isinstance(gate, Phase) or len(gate.wires) == 2:
-            spelt.append(gate)
-            continue
-        # A spanning tree of the term's qubits, along bonds that exist wherever it can be.
-        inside, tree = [gate.wires[0]], []
-        while outside := [wire for wire in gate.wires if wire not in inside]:
-            links = [(new, old) for new in outside for old in inside]
-            tree.append(max(links, key=lambda link: edge(*link) in edges))
-            inside.append(tree[-1][0])
-        edges.update(edge(*link) for link in tree)
-        ladder: list[Gate] = [Cnot(link) for link in tree[1:]]
-        spelt += [*ladder[::-1], Phase(tree[0], gate.angle), *ladder]
-    return spelt
+_ZERO = np.array([1, 0], complex)
+_FIRST_HIGH = [0, 2, 1, 3]
 
 
 class State:
@@ -90,19 +31,26 @@ class State:
         for bond in edges:
             self.bonds[bond[0]].append(bond)
             self.bonds[bond[1]].append(bond)
-        self.tensors = [IDENTITY[0].reshape(2, *[1] * len(own)) for own in self.bonds]
+        self.tensors = [_ZERO.reshape(2, *[1] * len(own)) for own in self.bonds]
         self.weights: dict[Edge, Floats] = {bond: np.ones(1) for bond in edges}
         self.discarded = dict.fromkeys(edges, 0.0)
-        self._n_gates, self._drift = 0, 0.0
+        self._drift = 0.0
 
     @classmethod
-    def after(cls, circuit: Circuit, edges: Sequence[Edge], max_bond: int) -> "State":
-        """The state that a circuit makes, with no bond dimension above `max_bond`."""
-        state = cls(len(circuit.last), edges)
-        for gate in circuit.gates:
-            state.apply(gate, max_bond)
-        for qubit, matrix in enumerate(circuit.last):
-            state.apply_single(qubit, matrix)
+    def after(cls, circuit: Circuit, max_bond: int, seed: Sequence[int] = (0,)) -> "State":
+        """The state that a circuit makes. Under noise it is the trajectory that `seed` picks."""
+        state, generator = cls(circuit.n_qubits, circuit.edges), np.random.default_rng(seed)
+        n_bonds = len(circuit.edges)
+        for number, (one, other) in enumerate(circuit.pairs.tolist()):
+            if one == other:
+                density = functools.partial(np.diag, [1, 0, 0, 0])
+                vector = circuit.unravelled(number, density, generator)[:2, 0]
+                state.tensors[one] = vector / np.linalg.norm(vector)
+                continue
+            density = functools.partial(state.pair_density, (one, other))
+            state._update((one, other), circuit.unravelled(number, density, generator), max_bond)
+            if number % n_bonds == 0 and state._drift > _GAUGE_DRIFT * n_bonds:
+                state.restore_gauge(1)
         state.restore_gauge(2)
         return state
 
@@ -111,37 +59,30 @@ class State:
         """The largest bond dimension."""
         return max(map(len, self.weights.values()), default=1)
 
-    def apply_single(self, qubit: int, matrix: Array) -> None:
-        """Apply a matrix to one qubit."""
-        self.tensors[qubit] = np.tensordot(matrix, self.tensors[qubit], 1)
-
-    def apply(self, gate: PairGate, max_bond: int) -> None:
-        """Apply a gate and truncate its bond. After about a layer of them, restore the gauge."""
-        self._update(gate.qubits, gate.matrix, max_bond, _NEGLIGIBLE)
-        self._n_gates += 1
-        if self._n_gates >= len(self.weights) and self._drift > _GAUGE_DRIFT * len(self.weights):
-            self.restore_gauge(1)
+    @property
+    def mean_discarded(self) -> float:
+        """The discarded weight of the average bond."""
+        return sum(self.discarded.values()) / max(1, len(self.discarded))
 
     def restore_gauge(self, n_sweeps: int) -> None:
         """Sweep identity gates, which is belief propagation on the norm of the state."""
         for sweep in range(n_sweeps):
             for bond in list(self.weights)[:: -1 if sweep % 2 else 1]:
-                self._update(bond, None, len(self.weights[bond]), _NEGLIGIBLE)
-        self._n_gates, self._drift = 0, 0.0
+                self._update(bond, None, len(self.weights[bond]))
+        self._drift = 0.0
 
-    def truncated(self, max_bond: int, weight: float) -> "State":
-        """A copy from which each bond has dropped up to `weight`, and all beyond `max_bond`."""
+    def truncated(self, max_bond: int) -> "State":
+        """A copy with no bond dimension above `max_bond`. Its gauge is not restored."""
         copy = State(len(self.bonds), list(self.weights))
         copy.tensors = list(self.tensors)
         for bond, weights in self.weights.items():
             tails = np.cumsum(weights[::-1] ** 2)[::-1]
-            kept = max(1, min(max_bond, int((tails > weight).sum())))
+            kept = max(1, min(max_bond, int((tails > _FAINT).sum())))
             copy.discarded[bond] = self.discarded[bond] + float((weights[kept:] ** 2).sum())
             copy.weights[bond] = weights[:kept] / np.linalg.norm(weights[:kept])
             for qubit in bond:
                 axis = 1 + self.bonds[qubit].index(bond)
                 copy.tensors[qubit] = copy.tensors[qubit].take(range(kept), axis)
-        copy.restore_gauge(2)
         return copy
 
     def pair_density(self, bond: Edge) -> Array:
@@ -175,7 +116,7 @@ class State:
         shape = -1, n_outcomes * tensor.shape[axis]
         return bare.reshape(shape), (bare * weights[:, None]).reshape(shape), axes
 
-    def _update(self, bond: Edge, matrix: Array | None, max_bond: int, least: float) -> None:
+    def _update(self, bond: Edge, matrix: Array | None, max_bond: int) -> None:
         """The simple update, as a projector on each tensor, so that no weight is divided out."""
         n, weights = 1 if matrix is None else 2, self.weights[bond]
         halves = [self._halves(qubit, bond, n) for qubit in bond]
@@ -185,7 +126,7 @@ class State:
         joint = ((first * weights) @ second.T).reshape(rows, n, columns, n)
         # The axes of the gate are (first, second) after it, and then before it.
         gate = np.ones((1, 1)) if matrix is None else matrix[_FIRST_HIGH][:, _FIRST_HIGH]
-        left, values, right, dropped = _truncated_svd(_through(joint, gate), max_bond, least)
+        left, values, right, dropped = _truncated_svd(_through(joint, gate), max_bond)
         kept = len(values)
         left, right = left.reshape(rows, n, kept), right.reshape(columns, n, kept)
         gate = gate.reshape(n, n, n, n)
@@ -205,9 +146,6 @@ class State:
         self._drift += dropped
 
 
-_FIRST_HIGH = [0, 2, 1, 3]
-
-
 def _through(joint: Array, gate: Array) -> Array:
     """A gate applied to the two outcomes of (rows, outcome, columns, outcome), as a matrix."""
     rows, n, columns, _ = joint.shape
@@ -225,14 +163,14 @@ def _reduced(matrix: Array) -> Array:
 
 
 def _truncated_svd(
-    matrix: Array, max_bond: int, least: float
+    matrix: Array, max_bond: int
 ) -> tuple[Array, Floats, Array, float]:
     """Ū, S and V of U S V†, and the fraction of the squared norm that is left out."""
     if len(matrix) < matrix.shape[1]:
-        right, values, left, dropped = _truncated_svd(matrix.T, max_bond, least)
+        right, values, left, dropped = _truncated_svd(matrix.T, max_bond)
         return left, values, right, dropped
     squares, vectors = np.linalg.eigh(matrix.conj().T @ matrix)
     total = squares.sum()
-    kept = min(max_bond, int((squares > least * total).sum()))
+    kept = min(max_bond, int((squares > _NEGLIGIBLE * total).sum()))
     values, right = np.sqrt(squares[: -kept - 1 : -1]), vectors[:, : -kept - 1 : -1]
     return (matrix @ right).conj() / values, values, right, max(0.0, squares[:-kept].sum() / total)

@@ -175,9 +175,8 @@ def _compressed(ops: Operations, chain: list[_Link], rank: int, tally: bool) -> 
             boundary.append(last.reshape(kept, down, 1))
         elif link.has_down:
             basis = _leading(ops, carry, grams[at], rank)
-            unit = np.ones(1, np.complex64)
-            boundary.append(ops.contract("nio,o->in", basis.reshape(*basis.shape, 1), unit))
-            boundary[-1] = boundary[-1].reshape(kept, down, -1)
+            transposed = ops.contract("nio,o->in", basis.reshape(*basis.shape, 1), _BOTH[:1])
+            boundary.append(transposed.reshape(kept, down, -1))
             carry = ops.contract("ix,ni->nx", carry, basis, conj=True)
     return boundary
 

@@ -1,0 +1,120 @@
+"""The method `peps`."""
+
+import functools
+import logging
+from typing import ClassVar, cast
+
+import numpy as np
+
+from cumsample import CumulantSource, Method, Model
+from cumsample.toolkit import EVERY_ORDER, Offer, format_seconds, using_threads
+
+from ..._builders import qaoa_circuit
+from ..._source import CircuitSource
+from ..mps import BondDimension
+from .design import design_of
+from .kernels import make_kernel
+from .model import Measured, PepsModel, TrajectoryModel
+
+# At this order the bond dimension has no bound but the budget.
+_BUDGETED = 10
+# What the NumPy reference spends on a column of one trajectory's network, and on a multiply-add.
+_SECONDS_PER_COLUMN, _SECONDS_PER_MULTIPLY_ADD = 4e-4, 5e-10
+_LONG_SECONDS = 20.0
+
+
+class Peps(Method):
+    """A tensor network on the circuit's coupling graph, drawn row by row.
+
+    The order is the base-2 logarithm of the largest bond dimension. The default doubles the bond
+    dimension until the state converges, or until a budget of time ends.
+
+    References
+    ----------
+    M. S. Rudolph and J. Tindall, arXiv:2507.11424.
+    """
+
+    name, orders, default_order = "peps", range(1, _BUDGETED + 1), _BUDGETED
+    setting = BondDimension("max_bond", "a bond dimension of up to {}")
+    payloads = (PepsModel, TrajectoryModel)
+    kernels: ClassVar = {
+        "numpy": functools.partial(make_kernel, is_compiled=False),
+        "numba": functools.partial(make_kernel, is_compiled=True),
+    }
+
+    def describe(self, order: int) -> str:
+        return self.name if order == _BUDGETED else super().describe(order)
+
+    def unsuited(self, source: CumulantSource) -> str | None:
+        if isinstance(source, CircuitSource):
+            return None
+        return f"peps samples circuits, not a {type(source).__name__}. Use auto."
+
+    def multiply_adds(self, n_bits: int, order: int) -> int:
+        return 20_000 * n_bits
+
+    def model_seconds(self, model: Model) -> float:
+        return model.payload_as(Measured).seconds
+
+    def scores(self, model: Model) -> bool:
+        return isinstance(model.payload, PepsModel) and model.payload.has_log_prob
+
+    def clipping(self, share: float, order: int) -> str | None:
+        if not share:
+            return None
+        return f"In {share:.2%} of the shots, a truncated boundary gave a probability below 0."
+
+    def offers(self, source: CumulantSource) -> list[Offer]:
+        # Finding the rows takes a while, so it waits until `auto` comes to this candidate.
+        return [Offer(self.name, _BUDGETED, EVERY_ORDER, self.seconds(source.n_bits, _BUDGETED))]
+
+    def prepare(self, source: CumulantSource, order: int) -> Model:
+        from .accuracy import RATE, doubts, tuned
+
+        circuit = cast(CircuitSource, source)
+        design, readout = design_of(circuit), circuit.readout
+        max_bond = design.affordable_bond if order == _BUDGETED else 1 << order
+        design.check_cost(max_bond)
+        if (longest := design.evolving_cost(max_bond)[0]) > _LONG_SECONDS:
+            _announce(f"Evolving the tensor network may take {format_seconds(longest)}.")
+        with using_threads():
+            evolution = design.evolved(max_bond)
+            draft, error = tuned(design, evolution.state)
+            caveats, measured = doubts(draft, error, evolution)
+        flips = np.zeros(design.circuit.n_qubits)
+        flips[: len(readout.depolarizing)] = readout.depolarizing / 2
+        reading, work = (readout.qubits, flips, readout.errors), draft.program.multiply_adds
+        payload: Measured
+        if design.circuit.is_noisy:
+            seconds = design.evolving_cost(evolution.max_bond)[0] + work * _SECONDS_PER_MULTIPLY_ADD
+            seconds += _SECONDS_PER_COLUMN * sum(map(len, design.rows))
+            # Another trajectory may need more than this one has used.
+            is_whole = draft.state.max_bond >= evolution.state.truncated(max_bond).max_bond
+            bonds = evolution.max_bond, evolution.max_bond if is_whole else draft.state.max_bond
+            payload = TrajectoryModel(
+                *reading, float(seconds), design.circuit, design.rows, *bonds, list(draft.ranks)
+            )
+            _announce(f"Each shot evolves its own trajectory, in about {format_seconds(seconds)}.")
+        else:
+            network = PepsModel.packed(*draft.network)
+            payload = PepsModel(*reading, work / RATE, *network, draft.ranks[1])
+        details = {"max_bond": evolution.max_bond, "drawn_bond": draft.state.max_bond}
+        details_of_ranks = {"ranks": list(draft.ranks), "n_rows": len(design.rows)}
+        order = evolution.max_bond.bit_length() - 1 if order == _BUDGETED else order
+        return Model(
+            self.name,
+            order,
+            payload,
+            source.fingerprint(),
+            caveats=caveats,
+            details=details | details_of_ranks | measured,
+        )
+
+    def example(self) -> CircuitSource:
+        ladder = [(0, 1), (1, 2), (3, 4), (4, 5), (0, 3), (1, 4), (2, 5)]
+        terms = {**dict.fromkeys(ladder, 1.0), 1: 0.8, 3: -0.5}
+        return CircuitSource(qaoa_circuit(terms, [0.3, 0.5], [-0.5, -0.3]))
+
+
+def _announce(sentence: str) -> None:
+    logging.getLogger("cumsample").info(sentence)
