@@ -103,6 +103,10 @@ class Design:
             bond *= 2
         return bond
 
+    def evolving_seconds(self, max_bond: int) -> float:
+        """The most that `evolved` may still take."""
+        return 0.0 if max_bond in self._evolutions else 1.5 * self.evolving_cost(max_bond)[0]
+
     def check_cost(self, max_bond: int) -> None:
         """Refuse a bond dimension that would take too much time or memory."""
         seconds, n_bytes = self.evolving_cost(max_bond)
@@ -139,9 +143,7 @@ class Design:
                 if bond == max_bond:
                     coarser = states.get(bond // 2) or State.after(self.circuit, bond // 2, seed)
                     return Evolution(bond, state, coarser)
-                # So much weight will not go in one doubling, and a long circuit is slow to repeat.
-                is_far = state.mean_discarded > 100 * enough and 8 * bond <= max_bond
-                bond *= 4 if is_far else 2
+                bond *= 2
 
 
 _DESIGNS: weakref.WeakKeyDictionary[CircuitSource, Design | str] = weakref.WeakKeyDictionary()

@@ -75,7 +75,7 @@ class Peps(Method):
         design, readout = design_of(circuit), circuit.readout
         max_bond = design.affordable_bond if order == _BUDGETED else 1 << order
         design.check_cost(max_bond)
-        if (longest := design.evolving_cost(max_bond)[0]) > _LONG_SECONDS:
+        if (longest := design.evolving_seconds(max_bond)) > _LONG_SECONDS:
             _announce(f"Evolving the tensor network may take {format_seconds(longest)}.")
         with using_threads():
             evolution = design.evolved(max_bond)
