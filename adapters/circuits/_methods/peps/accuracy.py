@@ -176,6 +176,8 @@ def doubts(draft: Draft, error: Error, evolution: Evolution) -> tuple[list[str],
     measured = {
         "discarded_weight": state.mean_discarded,
         "sampling_shift": error.shift,
+        "sampling_noise": error.noise,
+        "sampling_limit": MAX_SHIFT,
         "log_ratio_spread": (error.variance * len(state.bonds)) ** 0.5,
     }
     if (coarser := evolution.coarser) is not None:
