@@ -22,7 +22,7 @@ class CircuitAdapter(Adapter):
     summary = "a quantum circuit in a QPY or OpenQASM file"
     method_settings: ClassVar = {
         "radius": "for paths: how many gates from a qubit its messages are updated (default: 1)",
-        "max_bond": "for mps: the largest bond dimension (default: 64)",
+        "max_bond": "for mps and peps: the largest bond dimension (default: 64 for mps)",
     }
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:

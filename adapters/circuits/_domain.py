@@ -9,6 +9,7 @@ import numpy as np
 from cumsample import Domain, InputError, Method, Model, cumulants
 from cumsample.toolkit import (
     MAX_CHECKED_PAIRS,
+    METHODS,
     Bits,
     Conserved,
     Figure,
@@ -24,7 +25,7 @@ from cumsample.toolkit import (
     table_bytes,
 )
 
-from ._analysis import proxies
+from ._analysis import past_cones, proxies
 from ._analysis.conserved import conserved
 from ._analysis.energy import by_size, energies, energy_tolerance, exact_mean, hamiltonian
 from ._analysis.subsets import SubsetChooser
@@ -34,6 +35,7 @@ from ._methods.angle_mixture.method import AngleMixture, computed_figures
 from ._methods.candidates import DEFAULT_WINDOW, likeliest_first
 from ._methods.paths.method import Paths
 from ._methods.paths.model import PathsModel
+from ._methods.peps.method import Peps
 from ._methods.stabiliser import Stabiliser
 from ._methods.window import window_network
 from ._parsing.pathsum import family, repeats_a_layer
@@ -89,7 +91,8 @@ class CircuitDomain(Domain):
         if is_twirled and source.noise is not None:
             caveats += source.noise.twirling_caveats
         if not self._is_exact(method, model):
-            if source.profile.is_strong and self._is_pilot_blind:
+            # The tensor network measures its own error at every order.
+            if source.profile.is_strong and not isinstance(method, Peps) and self._is_pilot_blind:
                 caveats += source.order_caveats()
             if not can_be_checked(model):
                 caveats += (_UNCHECKED,)
@@ -127,12 +130,20 @@ class CircuitDomain(Domain):
         is_whole = sorted(readout.qubits[bits]) == list(range(source.form.n_qubits))
         is_unbiased = not np.diff(readout.errors[bits]).any()
         if iqp is None or not is_whole or not is_unbiased or (source.form.flat.degrees % 2).any():
-            return super().parity(bits)
+            # Pricing a wide parity takes a search, so only enumeration gives the total's.
+            is_quick = len(bits) <= source.max_marginal_bits and source.is_listable
+            return float(source.moments([bits])[0]) if is_quick else None
         # Terms of even degree commute with the parity of all the qubits.
         return float(np.cos(2 * iqp.fields).prod() * readout.damping[bits].prod())
 
     def subsets(self, size: int, most: int) -> Indices:
         return self._chooser.subsets(size, most)
+
+    def moment_seconds(self, subsets: Indices) -> float:
+        return past_cones.named_seconds(self.source, subsets)
+
+    def moments(self, subsets: Indices) -> Floats:
+        return past_cones.named_moments(self.source, subsets)
 
     def figures(self, outcomes: Bits) -> list[Figure]:
         terms, expected = self._known_energy
@@ -147,9 +158,18 @@ class CircuitDomain(Domain):
     def model_figures(self, model: Model, outcomes: Bits) -> list[Figure]:
         if model.method == AngleMixture.name:
             return computed_figures(model)
-        if not isinstance(model.payload, PathsModel) or not self._is_out_of_reach:
+        if METHODS[model.method].is_exact or METHODS[model.method].enumerates:
             return []
-        figures = proxies.at_next_order(self.source, model, self._hamiltonian, outcomes)
+        figures = past_cones.parity_figures(self._wide_parities, outcomes)
+        is_network = model.method == Peps.name
+        figures += past_cones.convergence_figures(model) if is_network else []
+        if not self._is_out_of_reach:
+            return figures
+        known = past_cones.network_low_orders(self.source, is_network)
+        figures += past_cones.network_figures(known, outcomes)
+        if known or not isinstance(model.payload, PathsModel):
+            return figures
+        figures += proxies.at_next_order(self.source, model, self._hamiltonian, outcomes)
         if self.source.form.n_qubits > proxies.QUBITS:
             figures += proxies.in_sub_circuit(self.source, model)
             form = self.source.form
@@ -166,8 +186,8 @@ class CircuitDomain(Domain):
             notes.append(
                 f"Most of this circuit's exact correlators are out of reach: only {n_rates} of its "
                 f"{self.source.n_bits:,} rates and {self._n_pairs} pairs could be checked. Any "
-                f"statistics of a{ideal} sub-circuit or single layer, or against the next order, "
-                "are evidence and no proof."
+                f"statistics of a{ideal} sub-circuit or single layer, or against the next order or "
+                "a tensor network, are evidence and no proof."
             )
         return tuple(notes)
 
@@ -179,6 +199,10 @@ class CircuitDomain(Domain):
     @functools.cached_property
     def _chooser(self) -> SubsetChooser:
         return SubsetChooser(self.source)
+
+    @functools.cached_property
+    def _wide_parities(self) -> list[tuple[Indices, float, float]]:
+        return past_cones.wide_parities(self.source)
 
     @functools.cached_property
     def _n_pairs(self) -> int:

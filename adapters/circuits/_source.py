@@ -28,7 +28,7 @@ from ._analysis.conserved import is_clifford
 from ._analysis.interactions import Profile, structural_correlations
 from ._correlators.one_layer import SAMPLED_NAME
 from ._correlators.planner import ENGINES, Correlators, check_duration
-from ._parsing.gates import PauliError, Phase, Program, Single, fused
+from ._parsing.gates import Gate, PauliError, Phase, Program, Single, fused
 from ._parsing.instructions import read_program
 from ._parsing.layers import path_sum
 from ._parsing.pathsum import PathSum, structure, uncollected
@@ -142,6 +142,7 @@ class CircuitSource(CumulantSource):
                 raise InputError(f"The {engine} engine takes no noise between gates. Leave it out.")
             readout, defining = self.noise.readout(readout), (*defining, self.noise.digest)
         self._hold(Correlators(path_sum(program, measured), engine, draws), readout, defining)
+        self._written = program.gates, measured
         if engine != "auto":
             self.correlators.required_plan([self.correlators.widest])
 
@@ -173,6 +174,8 @@ class CircuitSource(CumulantSource):
         self.correlators, self.form, self.readout = ideal, ideal.form, readout
         self.n_bits, self._hash = len(readout.qubits), digest(*defining)
         self._exact: NoisyCircuit | Correlators = self.noise or ideal
+        # The gates before their swaps were undone, and the wires that are measured.
+        self._written: tuple[list[Gate], list[int]] | None = None
 
     def restricted(self, bits: Indices, *, alone: bool = False) -> "CircuitSource":
         """The source of some of the bits.

@@ -26,7 +26,7 @@ def wide_parities(source: CircuitSource) -> list[tuple[Indices, float, float]]:
     known, seconds = [], _PARITY_SECONDS
     suggested = suggested_parities(source.form)
     # The narrowest are damped least, and the widest are the hardest to get right.
-    for qubits in (suggested[:-1][: _MOST_PARITIES - 1] + suggested[-1:]):
+    for qubits in suggested[:-1][: _MOST_PARITIES - 1] + suggested[-1:]:
         bits = np.array([sorted(bit_of[qubit] for qubit in qubits)])
         engine = None if source.is_listable else estimates_of(source, is_quick=True)
         if engine is not None and (price := engine.seconds(bits)) <= seconds:
@@ -52,7 +52,9 @@ def parity_figures(known: list[tuple[Indices, float, float]], outcomes: Bits) ->
     return figures
 
 
-def network_low_orders(source: CircuitSource, is_paid: bool) -> list[tuple[Indices, Floats, Floats]]:
+def network_low_orders(
+    source: CircuitSource, is_paid: bool
+) -> list[tuple[Indices, Floats, Floats]]:
     """Every bit, and coupled pairs within a row, with their two estimates by the tensor network.
 
     Unless its evolution `is_paid` for, the network is used only if it is quick and has converged.
@@ -60,7 +62,9 @@ def network_low_orders(source: CircuitSource, is_paid: bool) -> list[tuple[Indic
     if (engine := estimates_of(source, is_quick=True)) is None:
         return []
     bit_of = {qubit: bit for bit, qubit in enumerate(source.readout.qubits.tolist())}
-    edges = [(bit_of[a], bit_of[b]) for a, b in engine.design.circuit.edges if {a, b} <= set(bit_of)]
+    edges = [
+        (bit_of[a], bit_of[b]) for a, b in engine.design.circuit.edges if {a, b} <= set(bit_of)
+    ]
     pairs = np.array(edges, np.int64).reshape(-1, 2)
     pairs = pairs[np.argsort(engine.rows_spanned(pairs), kind="stable")]
     pairs = pairs[: np.clip((engine.rows_spanned(pairs) == 0).sum(), 8, _MOST_PAIRS)]
@@ -68,7 +72,8 @@ def network_low_orders(source: CircuitSource, is_paid: bool) -> list[tuple[Indic
         return []
     subsets = [rows for rows in (np.arange(source.n_bits)[:, None], pairs) if len(rows)]
     found = [(rows, *engine.moments(rows)) for rows in subsets]
-    return found if is_paid or all(_has_converged(*one[1:]) for one in found) else []
+    is_trusted = not engine.is_scrambled and all(_has_converged(*one[1:]) for one in found)
+    return found if is_paid or is_trusted else []
 
 
 def network_figures(known: list[tuple[Indices, Floats, Floats]], outcomes: Bits) -> list[Figure]:
@@ -92,7 +97,9 @@ def network_figures(known: list[tuple[Indices, Floats, Floats]], outcomes: Bits)
 
 def convergence_figures(model: Model) -> list[Figure]:
     """What `peps` measured of its own rows, on a pilot of its own."""
-    shift, noise, tolerance = (model.details[f"sampling_{key}"] for key in ("shift", "noise", "limit"))
+    shift, noise, tolerance = (
+        model.details[f"sampling_{key}"] for key in ("shift", "noise", "limit")
+    )
     return [Figure("shift of the low orders in a finer network", shift, 0.0, noise, tolerance)]
 
 
@@ -106,7 +113,7 @@ def named_moments(source: CircuitSource, subsets: Indices) -> Floats:
     if (engine := _route(source, subsets)[0]) is None:
         return source.moments(subsets)
     fine, coarse = engine.moments(subsets)
-    if not _has_converged(fine, coarse):
+    if engine.is_scrambled or not _has_converged(fine, coarse):
         raise LimitError("The tensor network has not converged on these moments.")
     return fine
 

@@ -7,6 +7,7 @@ from cumsample.toolkit import METHODS, Offer, Window
 from .._source import FEW_SECONDS, CircuitSource
 from .angle_mixture.method import AngleMixture, computed_figures
 from .paths.method import Paths
+from .peps.method import Peps, is_likeliest, trajectory_seconds
 from .window import SPARE_CANDIDATES
 
 # The methods that read a table of cumulants, in the order in which they are worth trying.
@@ -21,9 +22,24 @@ _WEAK = 0.5
 _RUNNER_UP_SECONDS, _LONGEST_SECONDS = 10.0, 120.0
 # Windows give the quicker shots, so they go before paths if they are ready as soon as this.
 _QUICK_SECONDS = 1.5
+# A slower trajectory of peps is taken only where nothing else runs.
+_TRAJECTORY_SECONDS = 0.1
 
 
 def likeliest_first(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
+    """The candidates that are worth a trial, in turn. The tensor network is first or last."""
+    network = [offer for offer in offers if offer.method == Peps.name]
+    others = [offer for offer in offers if offer not in network]
+    exact = [METHODS[offer.method] for offer in others if METHODS[offer.method].is_exact]
+    has_exact = any(source.is_listable or not method.enumerates for method in exact)
+    if network and not has_exact and is_likeliest(source):
+        return network
+    chosen = _without_network(source, others)
+    is_slow = source.noise is not None and trajectory_seconds(source) > _TRAJECTORY_SECONDS
+    return chosen if chosen and is_slow else chosen + network
+
+
+def _without_network(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
     """The candidates that are quick enough to prepare, or else `paths`, however slow its shots."""
     mixture = [offer for offer in offers if offer.method == AngleMixture.name]
     if mixture and source.is_dense_iqp and not any(METHODS[one.method].is_exact for one in offers):

@@ -136,7 +136,7 @@ class _Kernel(Kernel):
         return total
 
 
-class _BondDimension(Setting):
+class BondDimension(Setting):
     """The order is the base-2 logarithm of the bond dimension, rounded up."""
 
     def order(self, value: int) -> int:
@@ -150,7 +150,7 @@ class MatrixProductState(Method):
     """Exact shots from a matrix product state, or a refusal if a bond exceeds `max_bond`."""
 
     name, orders, default_order = NAME, range(1, MAX_ORDER + 1), DEFAULT_ORDER
-    setting = _BondDimension("max_bond", "a bond dimension of up to {}")
+    setting = BondDimension("max_bond", "a bond dimension of up to {}")
     is_exact = True
     payloads = (MpsModel,)
     kernels: ClassVar = dict.fromkeys(("numpy", "numba"), __name__)

@@ -15,6 +15,8 @@ from cumsample import AccuracyWarning, InputError, LimitError
 from cumsample.toolkit import number_array, using_threads, whole_number
 
 from .._analysis.energy import by_size
+from .._methods.peps.estimates import estimates_of
+from .._methods.peps.method import Peps
 from .._source import CircuitSource
 from ._base import Emulating, Job, RecordDict
 from ._method_cache import Choices
@@ -23,15 +25,19 @@ from ._observables import Diagonal, Group, commuting_groups, product_mean, spin_
 DEFAULT_PRECISION = 1 / 64
 # Exact correlators that would take longer, by a count of operations, give way to shots.
 _EXACT_SECONDS = 60.0
+# A larger change, as a fraction of the sum of an observable's weights, may understate the error.
+_CONVERGED = 0.02
 
 
 class CumulantEstimator(Emulating, BaseEstimatorV2):  # type: ignore[misc]
     """A Qiskit `BaseEstimatorV2` for sums of Pauli strings and projectors.
 
     The terms are sorted into groups that one choice of bases measures. A group's value is exact,
-    with a standard error of 0, where its correlators are within reach. Otherwise it is the mean of
-    1 / precision² shots, whose check includes the observable. Final measurements are ignored, as
-    on Qiskit Runtime, and a change of basis adds no noise.
+    with a standard error of 0, where its correlators are within reach. Past that, a noiseless
+    circuit on a lattice gets it from the tensor network of `peps`, and `stds` holds the change from
+    a coarser network. Otherwise it is the mean of 1 / precision² shots, whose check includes the
+    observable. Final measurements are ignored, as on Qiskit Runtime, and a change of basis adds no
+    noise.
 
     Parameters
     ----------
@@ -138,6 +144,8 @@ class CumulantEstimator(Emulating, BaseEstimatorV2):  # type: ignore[misc]
                 source = _source(job, group.measuring(circuit))
                 with using_threads(self._choices.threads):
                     found = _exact(source, wanted)
+                    if found is None and self._choices.method in ("auto", Peps.name):
+                        found = _by_network(source, wanted, caveats)
                 if found is None:
                     first = first_shot + (index * values.size + number) * shots
                     preserve = [q for one in wanted if (q := one.quantity()) is not None]
@@ -180,6 +188,34 @@ def _checked(precision: Any) -> float:
     if value.ndim or value < 0:
         raise InputError(f"The precision is one number, 0 or more, not {precision!r}.")
     return float(value)
+
+
+def _by_network(
+    source: CircuitSource, sums: list[Diagonal], caveats: list[str]
+) -> list[tuple[float, float]] | None:
+    """Each sum's mean and its error, if the tensor network is quick. Any doubt joins `caveats`."""
+    groups = [rows for rows, _ in by_size({term: 1.0 for one in sums for term in one.terms})]
+    engine = None if any(one.products for one in sums) else estimates_of(source)
+    if engine is None or max(map(engine.seconds, groups), default=0) > 3 * _EXACT_SECONDS:
+        return None
+    moments: dict[tuple[int, ...], Any] = {(): (1.0, 1.0)}
+    for rows in groups:
+        moments.update(zip(map(tuple, rows.tolist()), np.c_[engine.moments(rows)], strict=True))
+    found, worst = [], 0.0
+    for one in sums:
+        weights = np.array(list(one.terms.values()))
+        fine, coarse = np.reshape([moments[term] for term in one.terms], (-1, 2)).T
+        changes = weights * (fine - coarse)
+        found.append(
+            (float(weights @ fine), float(max(abs(changes.sum()), np.linalg.norm(changes))))
+        )
+        worst = max(worst, found[-1][1] / (sum(abs(w) for t, w in one.terms.items() if t) or 1))
+    if worst > _CONVERGED or engine.is_scrambled:
+        caveats.append(
+            "The tensor network that gave these values has not converged, so their errors may be "
+            "several times `stds`. Use fewer layers."
+        )
+    return found
 
 
 def _exact(source: CircuitSource, sums: list[Diagonal]) -> list[tuple[float, float]] | None:

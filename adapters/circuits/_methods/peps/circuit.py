@@ -42,7 +42,9 @@ class Circuit:
         for gate in _on_pairs(gates):
             first, last = name[gate.wires[0]], name[gate.wires[-1]]
             if first == last:
-                (runs[latest[first]][1] if first in latest else waiting.setdefault(first, [])).append(gate)
+                (
+                    runs[latest[first]][1] if first in latest else waiting.setdefault(first, [])
+                ).append(gate)
                 continue
             if latest.get(first, -1) != latest.get(last, -2):
                 latest[first] = latest[last] = len(runs)

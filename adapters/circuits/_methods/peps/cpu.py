@@ -116,7 +116,7 @@ class Program:
         if conj:
             second = self._gathered(second, other, batch + columns + summed, sign=-1)
             other = batch + columns + summed
-        # The second factor is the shared one, or else the smaller. It is stored in the order of use.
+        # The second factor is the shared one, or else the smaller, stored in the order of use.
         if isinstance(second, _Lanes) and (
             isinstance(first, np.ndarray) or first.size < second.size
         ):
@@ -133,7 +133,9 @@ class Program:
         panel = self._new([_TILE * k])
         tables = [self._table(one, first.shape, part) for part in (rows, summed)]
         tables += [self._table(result, out.shape, part) for part in (rows, columns)]
-        starts = zip(_offsets(one, first.shape, batch), _offsets(result, out.shape, batch), strict=True)
+        starts = zip(
+            _offsets(one, first.shape, batch), _offsets(result, out.shape, batch), strict=True
+        )
         for number, (source, target) in enumerate(starts):
             factor = place + number * j * k
             places = first.start + source, ~factor if is_shared else factor, out.start + target

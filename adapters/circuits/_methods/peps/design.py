@@ -12,6 +12,7 @@ from cumsample import LimitError
 from cumsample.toolkit import format_seconds, progress_bar, require_memory, using_threads
 
 from ..._parsing.gates import Gate
+from ..._parsing.pathsum import MAX_LAYERS
 from ..._source import CircuitSource
 from .circuit import Circuit
 from .rows import MAX_DEGREE, MAX_WIDTH, Edge, Rows, cost, edge, find_rows, neighbours_of, width
@@ -22,22 +23,26 @@ from .state import State
 SECONDS_PER_GATE, LEAST_SECONDS, MOST_SECONDS = 2.5e-3, 12.0, 120.0
 #: The same for one trajectory, which every shot must evolve.
 TRAJECTORY_SECONDS_PER_GATE = 8e-4
+#: A state whose average bond discards more weight is not trusted, however little it changes.
+MAX_DISCARDED = 0.03
 _LONGEST_SECONDS = 7200.0
 _FIRST_BOND, _LAST_BOND = 4, 512
-# A state has converged once its average bond, and its worst, have discarded so little.
-_CONVERGED, _WORST_FACTOR = 3e-5, 30
-# Without loops, or under noise, the same accuracy allows more.
-_CONVERGED_ON_TREES = _CONVERGED_UNDER_NOISE = 3e-4
+# The doubling stops at this discarded weight: with loops, and without them or under noise.
+_ENOUGH, _ENOUGH_OTHERWISE = 1e-4, 3e-4
+_EXACT, _WORST_FACTOR = 1e-7, 30
+# A larger tensor could be evolved, but no shot's amplitude could be contracted from it.
+_MOST_ENTRIES = 6e5
 _TRAJECTORIES = 3
 _LATTICES = (
     "peps takes heavy-hex, square and hexagonal lattices, ladders, rings, trees, and lines with a "
-    "few bridges. Transpile the circuit to such a coupling map, or use paths."
+    "few bridges. Transpile the circuit to such a coupling map, or sample it with paths, which "
+    f"takes up to {MAX_LAYERS} layers."
 )
 
 
 @attrs.frozen
 class Evolution:
-    """The state at the last bond dimension, and at half of it unless the last has converged."""
+    """The state at the last bond dimension, and at half of it unless the last is beyond doubt."""
 
     max_bond: int
     state: State
@@ -50,7 +55,8 @@ class Design:
 
     circuit: Circuit
     rows: Rows
-    _evolutions: dict[int, Evolution] = attrs.field(factory=dict, init=False)
+    _states: dict[int, State] = attrs.field(factory=dict, init=False)
+    _finished: set[int] = attrs.field(factory=set, init=False)
 
     @functools.cached_property
     def has_loops(self) -> bool:
@@ -71,20 +77,24 @@ class Design:
                 bounds[bond] = min(bounds[bond], 1 + others - bounds[bond])
         return bounds
 
-    def evolving_cost(self, max_bond: int) -> tuple[float, int]:
-        """The rough seconds and bytes of one evolution, if every bond is as large as it can be."""
+    def _entries(self, max_bond: int) -> tuple[dict[Edge, float], dict[int, float]]:
+        """The most that each bond's dimension can be, and each tensor's size."""
         sizes = {bond: min(max_bond, 2 ** min(b, 30)) for bond, b in self._bounds.items()}
         entries = {
             qubit: 2 * math.prod(sizes[edge(qubit, other)] for other in others)
             for qubit, others in neighbours_of(sizes).items()
         }
-        seconds = 0.0
+        return sizes, entries or {0: 2.0}
+
+    def evolving_cost(self, max_bond: int) -> tuple[float, int]:
+        """The rough seconds and bytes of one evolution, if every bond is as large as it can be."""
+        (sizes, entries), seconds = self._entries(max_bond), 0.0
         for (one, other), count in Counter(map(tuple, self.circuit.pairs.tolist())).items():
             if size := sizes.get((one, other)):
                 sides = [2 * min(entries[qubit] / (2 * size), 2 * size) for qubit in (one, other)]
-                each = 1.2e-4 + (entries[one] + entries[other]) * (5e-9 + 3e-10 * size)
-                seconds += (count + 2) * (each + min(sides) ** 2 * (7e-8 + 1.2e-9 * max(sides)))
-        return seconds, int(48 * sum(entries.values()) + 100 * max(entries.values(), default=0))
+                each = 1.5e-4 + (entries[one] + entries[other]) * (1e-8 + 4e-10 * size)
+                seconds += (count + 2) * (each + min(sides) ** 2 * (1e-7 + 1.5e-9 * max(sides)))
+        return seconds, int(48 * sum(entries.values()) + 100 * max(entries.values()))
 
     @functools.cached_property
     def affordable_bond(self) -> int:
@@ -98,14 +108,18 @@ class Design:
                 is_dear = seconds > max(TRAJECTORY_SECONDS_PER_GATE * n_gates, 0.2)
             else:
                 is_dear = seconds + self.evolving_cost(bond)[0] > budget
-            if is_dear or n_bytes > 1 << 30:
+            if (
+                is_dear
+                or n_bytes > 1 << 30
+                or max(self._entries(2 * bond)[1].values()) > _MOST_ENTRIES
+            ):
                 break
             bond *= 2
         return bond
 
     def evolving_seconds(self, max_bond: int) -> float:
         """The most that `evolved` may still take."""
-        return 0.0 if max_bond in self._evolutions else 1.5 * self.evolving_cost(max_bond)[0]
+        return 0.0 if max_bond in self._finished else 1.5 * self.evolving_cost(max_bond)[0]
 
     def check_cost(self, max_bond: int) -> None:
         """Refuse a bond dimension that would take too much time or memory."""
@@ -118,32 +132,39 @@ class Design:
                 f"is {format_seconds(_LONGEST_SECONDS)}. {cure}"
             )
 
-    def evolved(self, max_bond: int) -> Evolution:
-        """Double the bond dimension until the state converges, or up to `max_bond`."""
-        if max_bond not in self._evolutions:
-            with using_threads():
-                self._evolutions[max_bond] = self._doubled(max_bond)
-        return self._evolutions[max_bond]
-
-    def _doubled(self, max_bond: int) -> Evolution:
-        enough = _CONVERGED if self.has_loops else _CONVERGED_ON_TREES
-        bond, seed, states = min(2 * _FIRST_BOND, max_bond), [0], dict[int, State]()
-        if self.circuit.is_noisy:
-            # The most entangled of a few trajectories stands for them all.
-            enough, bond = _CONVERGED_UNDER_NOISE, min(_FIRST_BOND, max_bond)
-            trials = [State.after(self.circuit, bond, [k]) for k in range(_TRAJECTORIES)]
-            seed = [max(range(_TRAJECTORIES), key=lambda k: trials[k].mean_discarded)]
-        with progress_bar((max_bond // bond).bit_length(), "bond dimensions") as advance:
-            while True:
-                states[bond] = state = State.after(self.circuit, bond, seed)
-                advance(1)
-                worst = max(state.discarded.values(), default=0.0)
-                if max(state.mean_discarded, worst / _WORST_FACTOR) <= enough:
-                    return Evolution(bond, state, None)
-                if bond == max_bond:
-                    coarser = states.get(bond // 2) or State.after(self.circuit, bond // 2, seed)
-                    return Evolution(bond, state, coarser)
+    def evolved(self, max_bond: int, least_bond: int = 1) -> Evolution:
+        """Double the bond dimension from `least_bond` to `max_bond`, or until little is lost."""
+        is_noisy = self.circuit.is_noisy
+        enough = _ENOUGH if self.has_loops and not is_noisy else _ENOUGH_OTHERWISE
+        bond = min(max(least_bond, _FIRST_BOND if is_noisy else 2 * _FIRST_BOND), max_bond)
+        with using_threads(), progress_bar((max_bond // bond).bit_length(), "doublings") as advance:
+            while (worst := _discarded(self._state(bond))) > enough and bond < max_bond:
                 bond *= 2
+                advance(1)
+            # Without loops the discarded weight bounds the error. With them it is only a guide.
+            is_settled = worst <= (_EXACT if self.has_loops else enough)
+            self._finished.add(max_bond)
+            return Evolution(
+                bond, self._state(bond), None if is_settled else self._state(bond // 2)
+            )
+
+    def _state(self, bond: int) -> State:
+        if bond not in self._states:
+            self._states[bond] = State.after(self.circuit, bond, self._seed)
+        return self._states[bond]
+
+    @functools.cached_property
+    def _seed(self) -> list[int]:
+        """The most entangled of a few trajectories stands for them all."""
+        if not self.circuit.is_noisy:
+            return [0]
+        trials = [State.after(self.circuit, _FIRST_BOND, [k]) for k in range(_TRAJECTORIES)]
+        return [max(range(_TRAJECTORIES), key=lambda k: trials[k].mean_discarded)]
+
+
+def _discarded(state: State) -> float:
+    """The discarded weight of the average bond, unless the worst bond's is far larger."""
+    return max(state.mean_discarded, max(state.discarded.values(), default=0) / _WORST_FACTOR)
 
 
 _DESIGNS: weakref.WeakKeyDictionary[CircuitSource, Design | str] = weakref.WeakKeyDictionary()
@@ -164,8 +185,8 @@ def _spellings(source: CircuitSource) -> Iterable[tuple[Sequence[Gate], Sequence
         yield source.noise.gates, source.noise.measured
         return
     yield list(source.form.gates()), range(source.form.n_measured)
-    if source.written is not None:
-        yield source.written
+    if source._written is not None:
+        yield source._written
 
 
 def _designed(source: CircuitSource) -> Design | str:
@@ -186,7 +207,7 @@ def _designed(source: CircuitSource) -> Design | str:
             )
             continue
         designs.append(design)
-        if source.written is None or len(circuit.edges) <= _n_edges(source.written[0]):
+        if source._written is None or len(circuit.edges) <= _n_edges(source._written[0]):
             break
     if not designs:
         return f"This circuit's coupling graph cannot be cut into rows: {obstacle}. {_LATTICES}"
@@ -195,3 +216,12 @@ def _designed(source: CircuitSource) -> Design | str:
 
 def _n_edges(gates: Sequence[Gate]) -> int:
     return len({frozenset(gate.wires) for gate in gates if len(gate.wires) > 1})
+
+
+def has_rows(source: CircuitSource) -> bool:
+    """Whether peps can take a source's coupling graph."""
+    try:
+        design_of(source)
+    except LimitError:
+        return False
+    return True

@@ -7,12 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cumsample import LimitError
-from cumsample.toolkit import Floats, Indices, using_threads
+from cumsample.toolkit import Floats, Indices, ordered_map, using_threads
 
 from ..._readout import Readout
 from ..._source import CircuitSource
-from .design import Design, design_of
+from .design import MAX_DISCARDED, Design, design_of, has_rows
 from .network import Network, contraction_cost, laid_out
 from .state import State
 
@@ -36,17 +35,23 @@ class Estimates:
 
     def __init__(self, design: Design, readout: Readout, is_quick: bool) -> None:
         self.design, self._readout, self._is_quick = design, readout, is_quick
+        self._known: dict[tuple[object, ...], tuple[Floats, Floats]] = {}
         rows = enumerate(design.rows)
         self._row_of = {column.qubit: number for number, row in rows for column in row}
 
     def moments(self, subsets: Indices) -> tuple[Floats, Floats]:
         """The mean product of each row's spins, by the finer and by the coarser contraction."""
-        with using_threads():
-            fine, coarse = (
-                self._readout.moments(subsets, lambda rows, one=one: one.moments(rows.tolist()))  # type: ignore[misc]
-                for one in self._networks
-            )
-        return fine, coarse
+        if (key := (subsets.shape, subsets.tobytes())) not in self._known:
+            with using_threads():
+                read = functools.partial(self._readout.moments, subsets)
+                fine, coarse = ordered_map(read, [one.moments for one in self._networks])
+            self._known[key] = fine, coarse
+        return self._known[key]
+
+    @property
+    def is_scrambled(self) -> bool:
+        """Whether so much weight was discarded that two contractions may agree by chance."""
+        return self.design.evolved(self.design.affordable_bond).state.mean_discarded > MAX_DISCARDED
 
     def rows_spanned(self, subsets: Indices) -> Indices:
         """How many rows lie between the first and the last bit of each subset."""
@@ -88,11 +93,7 @@ _ESTIMATES = weakref.WeakKeyDictionary()
 
 def estimates_of(source: CircuitSource, *, is_quick: bool = False) -> Estimates | None:
     """The engine of a source; None if it has noise between its gates, or no rows."""
-    if source.noise is not None:
+    if source.noise is not None or not has_rows(source):
         return None
-    try:
-        design = design_of(source)
-    except LimitError:
-        return None
-    fresh = Estimates(design, source.readout, is_quick)
+    fresh = Estimates(design_of(source), source.readout, is_quick)
     return _ESTIMATES.setdefault(source, {}).setdefault(is_quick, fresh)

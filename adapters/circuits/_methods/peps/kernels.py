@@ -10,7 +10,7 @@ from cumsample.toolkit import Bits, Flags, Floats, Floats32, Kernel
 
 from . import reference
 from .model import PepsModel, TrajectoryModel
-from .network import for_drawing
+from .network import Boundary, Row, for_drawing
 from .reference import Walk, Walked
 from .state import State
 from .sweep import draw_rows
@@ -24,12 +24,16 @@ def make_kernel(model: Model, is_compiled: bool) -> Kernel:
         return _TrajectoryKernel(model.payload)
     payload = model.payload_as(PepsModel)
     rows, below = payload.network()
-    walk: Walk = functools.partial(draw_rows, rows=rows, below=below, rank=payload.rank)
+    walk = _walk(rows, below, payload.rank, payload.width)
     if not is_compiled:
         return _NetworkKernel(payload, functools.partial(reference.run, walk))
     from .cpu import Program
 
     return _NetworkKernel(payload, Program(walk).run)
+
+
+def _walk(rows: list[Row], below: list[Boundary], rank: int, width: int) -> Walk:
+    return functools.partial(draw_rows, rows=rows, below=below, rank=rank, width=width)
 
 
 class _NetworkKernel(Kernel):
@@ -74,5 +78,4 @@ class _TrajectoryKernel(Kernel):
         seed = (uniforms[model.n_bits :][: model.N_SEEDS] * 2**24).astype(int).tolist()
         state = State.after(model.circuit, model.max_bond, seed).truncated(model.drawn_bond)
         rows, below = for_drawing(state, model.rows, model.ranks[0])
-        walk = functools.partial(draw_rows, rows=rows, below=below, rank=model.ranks[1])
-        return reference.run(walk, model.draws(uniforms[None]))
+        return reference.run(_walk(rows, below, *model.ranks[1:]), model.draws(uniforms[None]))

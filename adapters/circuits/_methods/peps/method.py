@@ -10,17 +10,22 @@ from cumsample import CumulantSource, Method, Model
 from cumsample.toolkit import EVERY_ORDER, Offer, format_seconds, using_threads
 
 from ..._builders import qaoa_circuit
+from ..._parsing.pathsum import repeats_a_layer
 from ..._source import CircuitSource
 from ..mps import BondDimension
-from .design import design_of
+from .design import design_of, has_rows
 from .kernels import make_kernel
 from .model import Measured, PepsModel, TrajectoryModel
+from .rows import MAX_DEGREE, edge, neighbours_of, squares_of
 
 # At this order the bond dimension has no bound but the budget.
 _BUDGETED = 10
+_LEAST_DRAWN_BOND = 8
 # What the NumPy reference spends on a column of one trajectory's network, and on a multiply-add.
 _SECONDS_PER_COLUMN, _SECONDS_PER_MULTIPLY_ADD = 4e-4, 5e-10
-_LONG_SECONDS = 20.0
+_SECONDS_PER_GATE, _LONG_SECONDS = 2e-4, 20.0
+# In layers; and the mean sin² 2θ of couplings that are close to Clifford gates.
+_SHALLOW, _DEEP, _STRONG = 3, 6, 0.9
 
 
 class Peps(Method):
@@ -69,7 +74,7 @@ class Peps(Method):
         return [Offer(self.name, _BUDGETED, EVERY_ORDER, self.seconds(source.n_bits, _BUDGETED))]
 
     def prepare(self, source: CumulantSource, order: int) -> Model:
-        from .accuracy import RATE, doubts, tuned
+        from .accuracy import RATE, converged
 
         circuit = cast(CircuitSource, source)
         design, readout = design_of(circuit), circuit.readout
@@ -78,29 +83,26 @@ class Peps(Method):
         if (longest := design.evolving_seconds(max_bond)) > _LONG_SECONDS:
             _announce(f"Evolving the tensor network may take {format_seconds(longest)}.")
         with using_threads():
-            evolution = design.evolved(max_bond)
-            draft, error = tuned(design, evolution.state)
-            caveats, measured = doubts(draft, error, evolution)
+            draft, bond, caveats, measured = converged(design, max_bond)
         flips = np.zeros(design.circuit.n_qubits)
         flips[: len(readout.depolarizing)] = readout.depolarizing / 2
         reading, work = (readout.qubits, flips, readout.errors), draft.program.multiply_adds
         payload: Measured
         if design.circuit.is_noisy:
-            seconds = design.evolving_cost(evolution.max_bond)[0] + work * _SECONDS_PER_MULTIPLY_ADD
+            seconds = design.evolving_cost(bond)[0] + work * _SECONDS_PER_MULTIPLY_ADD
             seconds += _SECONDS_PER_COLUMN * sum(map(len, design.rows))
             # Another trajectory may need more than this one has used.
-            is_whole = draft.state.max_bond >= evolution.state.truncated(max_bond).max_bond
-            bonds = evolution.max_bond, evolution.max_bond if is_whole else draft.state.max_bond
+            bonds = bond, max(draft.state.max_bond, min(bond, _LEAST_DRAWN_BOND))
             payload = TrajectoryModel(
                 *reading, float(seconds), design.circuit, design.rows, *bonds, list(draft.ranks)
             )
             _announce(f"Each shot evolves its own trajectory, in about {format_seconds(seconds)}.")
         else:
             network = PepsModel.packed(*draft.network)
-            payload = PepsModel(*reading, work / RATE, *network, draft.ranks[1])
-        details = {"max_bond": evolution.max_bond, "drawn_bond": draft.state.max_bond}
+            payload = PepsModel(*reading, work / RATE, *network, *draft.ranks[1:])
+        details = {"max_bond": bond, "drawn_bond": draft.state.max_bond}
         details_of_ranks = {"ranks": list(draft.ranks), "n_rows": len(design.rows)}
-        order = evolution.max_bond.bit_length() - 1 if order == _BUDGETED else order
+        order = bond.bit_length() - 1 if order == _BUDGETED else order
         return Model(
             self.name,
             order,
@@ -114,6 +116,29 @@ class Peps(Method):
         ladder = [(0, 1), (1, 2), (3, 4), (4, 5), (0, 3), (1, 4), (2, 5)]
         terms = {**dict.fromkeys(ladder, 1.0), 1: 0.8, 3: -0.5}
         return CircuitSource(qaoa_circuit(terms, [0.3, 0.5], [-0.5, -0.3]))
+
+
+def is_likeliest(source: CircuitSource) -> bool:
+    """Whether `paths` would be slower than peps, or wrong in ways that its check may not see.
+
+    Its cost doubles with each layer, and belief propagation errs on short loops, on couplings as
+    strong as a Clifford gate, and on gates that do not form diagonal layers.
+    """
+    form = source.form
+    if source.noise is not None or form.depth < _SHALLOW:
+        return False
+    graph = neighbours_of(edge(t[0][0], t[1][0]) for t in form.terms if len(t) == 2)
+    is_sparse = max(map(len, graph.values()), default=0) <= MAX_DEGREE
+    is_strong = np.mean(np.sin(2 * np.array(list(form.terms.values()))) ** 2) > _STRONG
+    is_hard = form.depth >= _DEEP or is_strong or not repeats_a_layer(form)
+    if not is_sparse or not (is_hard or len(squares_of(graph)) > 2 * len(graph)):
+        return False
+    return has_rows(source)
+
+
+def trajectory_seconds(source: CircuitSource) -> float:
+    """The rough time of a shot under noise, before anything is prepared."""
+    return _SECONDS_PER_COLUMN * source.form.n_qubits + _SECONDS_PER_GATE * len(source.form.terms)
 
 
 def _announce(sentence: str) -> None:

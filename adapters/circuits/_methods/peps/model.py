@@ -56,7 +56,8 @@ class PepsModel(Measured):
     """The tensors of the columns and then of the boundaries, end to end in `entries`.
 
     A row of `columns` holds a column's row, its qubit, whether it has bonds up and down, and its
-    shape. `boundary_shapes` has one shape for each downward bond. `rank` is that of the drawn rows.
+    shape. `boundary_shapes` has one shape for each downward bond. `rank` and `width` are those
+    of `draw_rows`.
     """
 
     kind: ClassVar[str] = "tensor-network"
@@ -65,6 +66,7 @@ class PepsModel(Measured):
     columns: Indices
     boundary_shapes: Indices
     rank: int
+    width: int
 
     def __attrs_post_init__(self) -> None:
         size = self.columns[:, 4:].prod(axis=1).sum() + self.boundary_shapes.prod(axis=1).sum()
@@ -93,7 +95,9 @@ class PepsModel(Measured):
         tensors = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
         boundaries = iter(tensors[len(self.columns) :])
         rows: list[Row] = [[] for _ in range(self.columns[-1, 0] + 1)]
-        for (row, qubit, up, down), tensor in zip(self.columns[:, :4].tolist(), tensors, strict=False):
+        for (row, qubit, up, down), tensor in zip(
+            self.columns[:, :4].tolist(), tensors, strict=False
+        ):
             rows[row].append(Site(tensor, qubit, bool(up), bool(down)))
         return rows, [[next(boundaries) for site in row if site.has_down] for row in rows]
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from cumsample.toolkit import Array, Floats
+from cumsample.toolkit import Array, Floats, Indices
 
 from .contraction import contract
 from .rows import Column, Edge, Rows
 from .state import State
 
-#: A matrix product of tensors with the axes (left, ket, bra, right), one for each bond that it cuts.
+#: A matrix product of tensors with the axes (left, ket, bra, right), one for each cut bond.
 Boundary = list[Array]
 
 _ONE = np.ones((1, 1, 1, 1), np.complex64)
@@ -143,7 +143,9 @@ def _first_guess(sizes: tuple[int, ...], rank: int) -> Boundary:
     ]
     for size, left, right in zip(sizes, ranks, ranks[1:], strict=False):
         decay = 1 / np.arange(1, size + 1)
-        tensor = generator.normal(size=(left, size, size, right)) * np.outer(decay, decay)[..., None]
+        tensor = (
+            generator.normal(size=(left, size, size, right)) * np.outer(decay, decay)[..., None]
+        )
         tensor[0, :, :, 0] += 4 * left**0.5 * np.diag(decay)
         tensors.append(tensor.astype(np.complex64))
     return tensors
@@ -235,10 +237,10 @@ class Network:
         starts = [not any(site.has_up for site in row) for row in self.rows]
         return np.cumsum(starts).tolist()  # type: ignore[no-any-return]
 
-    def moments(self, subsets: Sequence[Collection[int]]) -> Floats:
-        """⟨Z_S⟩ for each set of distinct qubits. Those within one row are by far the quickest."""
+    def moments(self, subsets: Indices) -> Floats:
+        """⟨Z_S⟩ for each row of distinct qubits. Qubits in one row of the network are quickest."""
         groups: dict[tuple[int, frozenset[int]], list[tuple[int, list[int]]]] = {}
-        for number, subset in enumerate(subsets):
+        for number, subset in enumerate(subsets.tolist()):
             parts: dict[int, list[int]] = {}
             for qubit in subset:
                 parts.setdefault(self._component_of[self.row_of[qubit]], []).append(qubit)

@@ -148,7 +148,7 @@ class State:
 
 def _through(joint: Array, gate: Array) -> Array:
     """A gate applied to the two outcomes of (rows, outcome, columns, outcome), as a matrix."""
-    rows, n, columns, _ = joint.shape
+    rows, n, _, _ = joint.shape
     turned = gate @ joint.transpose(1, 3, 0, 2).reshape(n * n, -1)
     return np.asarray(turned.reshape(n, n, rows, -1).transpose(2, 0, 3, 1).reshape(rows * n, -1))
 
@@ -162,9 +162,7 @@ def _reduced(matrix: Array) -> Array:
     return np.linalg.cholesky(gram).T
 
 
-def _truncated_svd(
-    matrix: Array, max_bond: int
-) -> tuple[Array, Floats, Array, float]:
+def _truncated_svd(matrix: Array, max_bond: int) -> tuple[Array, Floats, Array, float]:
     """Ū, S and V of U S V†, and the fraction of the squared norm that is left out."""
     if len(matrix) < matrix.shape[1]:
         right, values, left, dropped = _truncated_svd(matrix.T, max_bond)

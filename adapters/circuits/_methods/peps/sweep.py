@@ -49,14 +49,21 @@ class _Link(NamedTuple):
     has_down: bool
 
 
-def draw_rows(ops: Operations, rows: Sequence[Row], below: Sequence[Boundary], rank: int) -> None:
-    """Draw every qubit. The tally is log q, the probability with which the shot is drawn."""
+def draw_rows(
+    ops: Operations, rows: Sequence[Row], below: Sequence[Boundary], rank: int, width: int
+) -> None:
+    """Draw every qubit. The tally is log q, the probability with which the shot is drawn.
+
+    The drawn rows are a boundary of at most `rank`. With that multiplied in, a row is compressed
+    to `width` for drawing, since its two layers cost the cube of that.
+    """
     above: list[Tensor] = []
     for row, boundary in zip(rows, below, strict=True):
         chain = _chain(ops, row, above)
         tensors = iter(boundary)
         unders = [next(tensors) if link.has_down else None for link in chain]
-        outcomes = _draw_row(ops, chain, unders)
+        is_wide = above and boundary and max(link.tensor.shape[1] for link in chain) > width
+        outcomes = _draw_row(ops, _narrowed(ops, chain, width) if is_wide else chain, unders)
         if boundary:
             above = _compressed(ops, _projected(ops, chain, outcomes), rank, tally=False)
 
@@ -80,6 +87,29 @@ def _chain(ops: Operations, row: Row, above: list[Tensor]) -> list[_Link]:
         else:
             chain.append(_Link(tensor[:, 0], qubit, has_down))
     return chain
+
+
+def _narrowed(ops: Operations, chain: list[_Link], width: int) -> list[_Link]:
+    """A row with its outcomes open, at a bond dimension of at most `width`."""
+    grams = [np.ones((1, 1), np.complex64)]
+    for link in chain[:0:-1]:
+        n, left, down, right = link.tensor.shape
+        beside = grams[-1].shape[0] // right
+        gram = grams[-1].reshape(beside, right, beside, right)
+        half = ops.contract("arbq,sldr->albsdq", gram, link.tensor)
+        gram = ops.contract("albsdq,smdq->albm", half, link.tensor, conj=True)
+        grams.append(ops.normalised(gram.reshape(beside * left, -1)))
+    carry, narrowed = np.ones((1, 1), np.complex64), []
+    for link, gram in zip(chain, grams[::-1], strict=True):
+        (n, left, down, _), kept = link.tensor.shape, carry.shape[0]
+        carry = ops.contract("kal,sldr->skdar", carry.reshape(kept, -1, left), link.tensor)
+        tensor = carry = ops.normalised(carry.reshape(n * kept * down, -1))
+        if carry.shape[1] > width:
+            tensor, carry = _split(ops, carry, gram, width)
+        else:
+            carry = np.eye(carry.shape[1], dtype=np.complex64)
+        narrowed.append(link._replace(tensor=tensor.reshape(n, kept, down, -1)))
+    return narrowed
 
 
 def _draw_row(ops: Operations, chain: list[_Link], unders: list[Array | None]) -> list[Tensor]:
@@ -174,24 +204,26 @@ def _compressed(ops: Operations, chain: list[_Link], rank: int, tally: bool) -> 
             last = ops.normalised(ops.contract("ix,x->i", carry, tail), tally)
             boundary.append(last.reshape(kept, down, 1))
         elif link.has_down:
-            basis = _leading(ops, carry, grams[at], rank)
-            transposed = ops.contract("nio,o->in", basis.reshape(*basis.shape, 1), _BOTH[:1])
-            boundary.append(transposed.reshape(kept, down, -1))
-            carry = ops.contract("ix,ni->nx", carry, basis, conj=True)
+            isometry, carry = _split(ops, carry, grams[at], rank)
+            boundary.append(isometry.reshape(kept, down, -1))
     return boundary
 
 
-def _leading(ops: Operations, matrix: Tensor, gram: Tensor, rank: int) -> Tensor:
-    """As rows, the leading eigenvectors of matrix · gram · matrix†, by subspace iteration."""
+def _split(ops: Operations, matrix: Tensor, gram: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """Q and Q† · matrix, for the leading eigenvectors Q of matrix · gram · matrix†.
+
+    Subspace iteration finds them in a fixed number of steps, so that shots stay side by side.
+    """
     size, width = matrix.shape
     if size <= min(rank, width):
-        return np.eye(size, dtype=np.complex64)
+        return np.eye(size, dtype=np.complex64), matrix
     basis = _start(min(rank, width), size)
     for _ in range(_POWER_ITERATIONS):
         back = ops.contract("ni,iy->ny", basis, matrix, conj=True)
         forth = ops.contract("nx,ix->ni", ops.contract("ny,xy->nx", back, gram), matrix)
         basis = ops.orthonormal(forth)
-    return basis
+    transposed = ops.contract("nio,o->in", basis.reshape(*basis.shape, 1), _BOTH[:1])
+    return transposed, ops.contract("ix,ni->nx", matrix, basis, conj=True)
 
 
 @functools.cache
