@@ -7,7 +7,7 @@ from cumsample.toolkit import METHODS, Offer, Window
 from .._source import FEW_SECONDS, CircuitSource
 from .angle_mixture.method import AngleMixture, computed_figures
 from .paths.method import Paths
-from .peps.method import Peps, is_likeliest, trajectory_seconds
+from .peps.method import Peps, is_likeliest, is_sparse, trajectory_seconds
 from .window import SPARE_CANDIDATES
 
 # The methods that read a table of cumulants, in the order in which they are worth trying.
@@ -36,7 +36,7 @@ def likeliest_first(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
         return network
     chosen = _without_network(source, others)
     is_slow = source.noise is not None and trajectory_seconds(source) > _TRAJECTORY_SECONDS
-    return chosen if chosen and is_slow else chosen + network
+    return chosen if chosen and (is_slow or not is_sparse(source)) else chosen + network
 
 
 def _without_network(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
@@ -50,8 +50,8 @@ def _without_network(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
     if any(one.missed for one in computed_figures(AngleMixture().prepare(source, 1))):
         return others + mixture
     # On a sparse graph, windows are as quick, and keep higher orders too.
-    is_sparse = source.profile.degree <= _SPARSE
-    first = [offer for offer in others[:1] if is_sparse and offer.method == Window.name]
+    has_few_neighbours = source.profile.degree <= _SPARSE
+    first = [offer for offer in others[:1] if has_few_neighbours and offer.method == Window.name]
     return first + mixture + others[len(first) :]
 
 

@@ -69,7 +69,7 @@ class Choices:
         method = one_of(method, "method", [*METHODS, "auto"])
         order = None if order is None else whole_number(order, "The order", least=1)
         self._asked, self._drawing = (method, order), (backend, threads)
-        self.threads = threads
+        self.method, self.threads = method, threads
         self._known: dict[tuple[object, ...], _Choice] = {}
 
     def draw(

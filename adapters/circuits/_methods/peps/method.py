@@ -127,13 +127,23 @@ def is_likeliest(source: CircuitSource) -> bool:
     form = source.form
     if source.noise is not None or form.depth < _SHALLOW:
         return False
-    graph = neighbours_of(edge(t[0][0], t[1][0]) for t in form.terms if len(t) == 2)
-    is_sparse = max(map(len, graph.values()), default=0) <= MAX_DEGREE
+    graph = _graph(source)
     is_strong = np.mean(np.sin(2 * np.array(list(form.terms.values()))) ** 2) > _STRONG
     is_hard = form.depth >= _DEEP or is_strong or not repeats_a_layer(form)
-    if not is_sparse or not (is_hard or len(squares_of(graph)) > 2 * len(graph)):
-        return False
-    return has_rows(source)
+    # Each square is listed eight times, so this asks for one square to every four qubits.
+    is_worth_it = is_sparse(source) and (is_hard or len(squares_of(graph)) > 2 * len(graph))
+    return bool(is_worth_it and has_rows(source))
+
+
+def is_sparse(source: CircuitSource) -> bool:
+    """Whether the coupling graph may have rows, by a test that takes no search."""
+    graph = _graph(source)
+    degrees = [len(others) for others in graph.values()]
+    return max(degrees, default=0) <= MAX_DEGREE and sum(degrees) <= 5 * len(graph)
+
+
+def _graph(source: CircuitSource) -> dict[int, list[int]]:
+    return neighbours_of(edge(t[0][0], t[1][0]) for t in source.form.terms if len(t) == 2)
 
 
 def trajectory_seconds(source: CircuitSource) -> float:
