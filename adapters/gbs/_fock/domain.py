@@ -43,11 +43,14 @@ class FockDomain(Domain):
         if exact and exact[0].seconds <= _SLOWEST_SHOT:
             return exact
         phases = [offer for offer in offers if offer.method == "random-phases"]
-        general = [offer for offer in super().offers(offers) if self._is_quick_to_prepare(offer)]
+        general = [offer for offer in super().offers(offers) if self._is_worth_a_trial(offer)]
         return list(dict.fromkeys(phases + general))
 
-    def _is_quick_to_prepare(self, offer: Offer) -> bool:
+    def _is_worth_a_trial(self, offer: Offer) -> bool:
         method, n_bits = METHODS[offer.method], self.source.n_bits
+        # A table of pairs alone loses more of the triples than random phases, unseen by a pilot.
+        if method.reads_table and offer.order < 3:
+            return False
         size = min(method.cumulant_order(offer.order), n_bits)
         count = math.comb(n_bits, size) if method.reads_table else n_bits
         return count * clicks.moment_seconds(self.source.state, size) <= _TABLE_SECONDS

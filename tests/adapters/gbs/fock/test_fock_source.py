@@ -143,8 +143,9 @@ def test_bad_input_names_its_cause(arguments, message):
         FockSource(**{"transmission": UNITARY} | arguments)
 
 
-def test_too_many_photons_are_refused_or_warned_of():
-    source = FockSource.random(150, 80, transmission=0.6, resolving=True)
+@pytest.mark.parametrize("resolving", [True, False])
+def test_too_many_photons_are_refused_or_warned_of(resolving):
+    source = FockSource.random(150, 80, transmission=0.6, resolving=resolving)
     with pytest.raises(LimitError, match="random-phases"):
         Sampler(source, "clifford-clifford")
     with pytest.raises(LimitError, match="fewer photons"):
@@ -153,4 +154,4 @@ def test_too_many_photons_are_refused_or_warned_of():
         sampler = Sampler(source)
         shots = sampler.sample(100, seed=0).outcomes
     assert sampler.model.method == "random-phases"
-    assert shots.sum(axis=1).mean() == pytest.approx(48, abs=2)
+    assert shots.mean() == pytest.approx(source.outcome_cumulants(all_subsets(150, 1)).mean(), 0.05)
