@@ -14,8 +14,8 @@ def ising(n_bits=6, coupling=0.3, seed=1):
 
 
 def exact_shots(source, n_shots, seed=0):
-    law = source.marginal(range(source.n_bits)).clip(0)
-    drawn = np.random.default_rng(seed).choice(len(law), n_shots, p=law / law.sum())
+    pmf = source.marginal(range(source.n_bits)).clip(0)
+    drawn = np.random.default_rng(seed).choice(len(pmf), n_shots, p=pmf / pmf.sum())
     return all_patterns(source.n_bits)[drawn]
 
 

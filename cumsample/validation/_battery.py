@@ -250,10 +250,9 @@ class Battery:
             sure = off > max(THRESHOLD, figure.sigmas) * figure.error + 3 / len(held)
             status = judged(significant=sure, small=off <= figure.tolerance, too_noisy=False)
             note = f"{len(held):,} shots. Within {figure.tolerance:.2g} is close."
-            if figure.name not in taken:
-                self.results.append(
-                    Result(label, figure.name, found, figure.expected, status, note)
-                )
+            # The name is written to stand inside a sentence.
+            if (name := figure.name.rstrip(",")) not in taken:
+                self.results.append(Result(label, name, found, figure.expected, status, note))
 
     def _summary_findings(self, label: str, summary: Summary, chosen: Subsets) -> OrderFindings:
         if chosen.fraction < 1 and chosen.order <= self.table.order:

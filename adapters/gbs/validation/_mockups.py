@@ -158,9 +158,9 @@ def _thermal_photons(source: BosonSource) -> Floats:
 
 def _squashed(number: Array, pairs: Array) -> Array:
     """Scaled by ⟨a†a⟩, ⟨aa⟩ has a singular value coth r for each input. Squashed inputs have 1."""
-    brightness, modes = np.linalg.eigh(number)
-    excited = brightness > 1e-10 * max(1, brightness[-1])
-    roots, modes = np.sqrt(brightness[excited]), modes[:, excited]
+    photons, modes = np.linalg.eigh(number)
+    excited = photons > 1e-10 * max(1, photons[-1])
+    roots, modes = np.sqrt(photons[excited]), modes[:, excited]
     left, values, right = np.linalg.svd((modes / roots).conj().T @ pairs @ (modes / roots).conj())
     return np.asarray(modes * roots @ (left * values.clip(max=1) @ right) @ (modes * roots).T)
 

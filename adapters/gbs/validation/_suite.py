@@ -108,6 +108,9 @@ class GbsSuite(Suite):
             self.rate_name = "mean number of clicks"
         if source.has_counts:
             self.max_table_entries = 5 * 10**6
+        if isinstance(source, GaussianSource) and source.state.indistinguishability < 1:
+            # These cumulants have no table kernel.
+            self.max_table_entries = 10**6
         # A cumulant costs more as the cube of a detector's modes.
         self.max_table_entries //= max(map(len, source.state.groups)) ** 3
         if isinstance(source, FockSource) and not source.state.resolving:

@@ -68,7 +68,7 @@ def test_copies_of_one_bit_give_scipys_k_statistic(order):
 @pytest.mark.parametrize("order", range(2, 6))
 def test_the_mean_over_every_possible_sample_is_the_true_cumulant(order):
     patterns = np.array([[0, 0, 0, 0, 0], [1, 1, 1, 1, 1], [1, 0, 1, 1, 0]])[:, :order]
-    chances, subset = np.array([0.6, 0.3, 0.1]), np.arange(order)[None]
+    pmf, subset = np.array([0.6, 0.3, 0.1]), np.arange(order)[None]
 
     def plug_in(weights):
         moments = by_mask(lambda parts: mean_products(patterns, parts, weights), subset)
@@ -77,11 +77,11 @@ def test_the_mean_over_every_possible_sample_is_the_true_cumulant(order):
     unbiased = biased = 0.0
     for draws in itertools.combinations_with_replacement(range(3), 6):
         counts = np.bincount(draws, minlength=3)
-        chance = factorial(6) * np.prod(chances**counts / [factorial(count) for count in counts])
-        unbiased += chance * Tally(order, order).add(patterns, counts).cumulants(order)[0]
-        biased += chance * plug_in(counts)
-    assert unbiased == pytest.approx(plug_in(chances), abs=1e-12)
-    assert abs(biased - plug_in(chances)) > 0.01
+        weight = factorial(6) * np.prod(pmf**counts / [factorial(count) for count in counts])
+        unbiased += weight * Tally(order, order).add(patterns, counts).cumulants(order)[0]
+        biased += weight * plug_in(counts)
+    assert unbiased == pytest.approx(plug_in(pmf), abs=1e-12)
+    assert abs(biased - plug_in(pmf)) > 0.01
 
 
 @pytest.mark.parametrize("order", ORDERS)

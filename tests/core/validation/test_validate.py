@@ -53,8 +53,8 @@ def test_too_few_shots_are_called_so(report):
 
 
 def test_a_slight_error_is_close():
-    law = SOURCE.probabilities * 0.98 + 0.02 / 64
-    report = validate(SOURCE, exact_shots(TabulatedSource(law), 2_000_000), order=2)
+    pmf = SOURCE.probabilities * 0.98 + 0.02 / 64
+    report = validate(SOURCE, exact_shots(TabulatedSource(pmf), 2_000_000), order=2)
     assert report.verdicts[0].status is Status.CLOSE
 
 
@@ -79,8 +79,8 @@ def test_statistics_of_histograms_are_the_plain_ones(report):
 @pytest.mark.parametrize("rate", [0, 1e-5, 1e-3, 0.03])
 @pytest.mark.parametrize("n_shots", [170, 3000])
 def test_rare_ones_raise_no_false_alarm(rate, n_shots):
-    law = ising(5).probabilities * rate ** all_patterns(5).sum(axis=1).clip(max=2)
-    source = TabulatedSource(law / law.sum())
+    pmf = ising(5).probabilities * rate ** all_patterns(5).sum(axis=1).clip(max=2)
+    source = TabulatedSource(pmf / pmf.sum())
     report = validate(source, {seed: exact_shots(source, n_shots, seed) for seed in range(2)})
     assert not [label for label in report.labels if rejections(report, label)]
 
@@ -170,9 +170,9 @@ def test_wrong_sets_are_refused():
 def test_exact_distances_of_a_sampler():
     exact, rough = (Sampler(SOURCE, *how, backend="numpy") for how in (["exact"], ["cavity", 2]))
     assert exact_distances(SOURCE, exact) == pytest.approx((0, 0), abs=1e-5)
-    drawn, law = np.exp(rough.log_prob(all_patterns(6))), SOURCE.probabilities
+    drawn, pmf = np.exp(rough.log_prob(all_patterns(6))), SOURCE.probabilities
     distances = exact_distances(SOURCE, rough)
-    assert distances == pytest.approx((np.abs(drawn - law).sum() / 2, drawn @ np.log(drawn / law)))
+    assert distances == pytest.approx((np.abs(drawn - pmf).sum() / 2, drawn @ np.log(drawn / pmf)))
     assert distances[0] > 0.01
     with pytest.raises(LimitError, match="2 bits at most"):
         exact_distances(cumulants(SOURCE, 2), rough)

@@ -54,8 +54,8 @@ def test_a_circuit_can_be_the_source():
     circuit.ry(2, 2)
     with Path("circuit.qpy").open("wb") as stream:
         pytest.importorskip("qiskit.qpy").dump(circuit, stream)
-    law = pytest.importorskip("qiskit.quantum_info").Statevector(circuit).probabilities_dict()
-    Path("ideal.json").write_text(json.dumps({str(k): round(p * 5000) for k, p in law.items()}))
+    pmf = pytest.importorskip("qiskit.quantum_info").Statevector(circuit).probabilities_dict()
+    Path("ideal.json").write_text(json.dumps({str(k): round(p * 5000) for k, p in pmf.items()}))
     words = "validate circuit circuit.qpy --samples ideal.json"
     assert statuses(words) == {"ideal.json": "pass"}
     assert statuses(f"{words} --reverse-bits") == {"ideal.json": "fail"}

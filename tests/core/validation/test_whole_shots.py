@@ -9,6 +9,7 @@ from validation_cases import exact_shots, ising, rejections, uncorrelated
 
 from cumsample import CumulantSource, InputError, LimitError, Sampler, domain
 from cumsample.adapters.empirical import EmpiricalSource
+from cumsample.adapters.gbs import GaussianSource
 from cumsample.formats import ShotStream
 from cumsample.statistics import _spool as spool
 from cumsample.testing import TabulatedSource, all_patterns
@@ -20,22 +21,22 @@ def statuses(report):
     return [verdict.status for verdict in report.verdicts]
 
 
-def even(n_bits, tied, seed, n_shots=10_000):
-    """Fair bits, of which the first `tied` have even parity; each is then flipped at 0.02."""
+def even(n_bits, width, seed, n_shots=10_000):
+    """Fair bits, of which the first `width` have even parity; each is then flipped at 0.02."""
     generator = np.random.default_rng(seed)
     bits = generator.integers(0, 2, (n_shots, n_bits), np.uint8)
-    bits[:, 0] = bits[:, 1:tied].sum(axis=1) % 2
+    bits[:, 0] = bits[:, 1:width].sum(axis=1) % 2
     return bits ^ (generator.random(bits.shape) < 0.02)
 
 
-@pytest.mark.parametrize(("n_bits", "tied"), [(20, 20), (18, 13), (30, 30), (40, 8)])
-def test_a_broken_parity_fails(n_bits, tied):
-    fresh = even(n_bits, tied, 1)
+@pytest.mark.parametrize(("n_bits", "width"), [(20, 20), (18, 13), (30, 30), (40, 8)])
+def test_a_broken_parity_fails(n_bits, width):
+    fresh = even(n_bits, width, 1)
     sets = {"fresh": fresh, "broken": uncorrelated(fresh)}
-    report = validate(EmpiricalSource(even(n_bits, tied, 0)), sets, order=2)
+    report = validate(EmpiricalSource(even(n_bits, width, 0)), sets, order=2)
     assert statuses(report) == [Status.PASS, Status.FAIL]
     found = report["broken", "parity error"].estimate.value
-    assert found == pytest.approx(0.96**tied / 2, abs=0.03)
+    assert found == pytest.approx(0.96**width / 2, abs=0.03)
 
 
 def test_missing_and_invented_bursts_fail():
@@ -130,6 +131,19 @@ def test_the_parity_of_a_wide_total_is_tested():
     report = validate(Even(), {"exact": shots, "broken": uncorrelated(shots)}, order=2)
     assert statuses(report) == [Status.PASS, Status.FAIL]
     assert rejections(report, "broken") == {"number of ones parity"}
+
+
+def test_more_signals_than_heralds_fail():
+    """Each signal photon has a twin at a perfect herald, but a stray one has none."""
+    generator, matrix = np.random.default_rng(0), np.zeros((12, 12))
+    matrix[0::2, :6], matrix[1::2, 6:] = np.eye(6), 0.9**0.5 * np.eye(6)
+    source = GaussianSource.from_experiment([0.6] * 6, matrix, paired=True, resolving=True)
+    heralds = generator.geometric(np.cosh(0.6) ** -2, (20_000, 6)) - 1
+    exact = np.hstack([heralds, generator.binomial(heralds, 0.9)])
+    stray = exact + (generator.random(exact.shape) < 0.01) * (np.arange(12) >= 6)
+    report = validate(source, {"exact": exact, "stray": stray}, order=2)
+    assert statuses(report) == [Status.PASS, Status.FAIL]
+    assert report["stray", "variance of the least variable sum"].status is Status.FAIL
 
 
 def test_any_source_is_a_mockup():

@@ -22,9 +22,9 @@ GROUPS = [[4, 0], [1, 5, 2]]
 
 def binned(source, groups):
     totals = tuple(all_patterns(source.n_bits)[:, group].sum(axis=1) for group in groups)
-    law = np.zeros([len(group) + 1 for group in groups])
-    np.add.at(law, totals, source.marginal(range(source.n_bits)))
-    return law
+    pmf = np.zeros([len(group) + 1 for group in groups])
+    np.add.at(pmf, totals, source.marginal(range(source.n_bits)))
+    return pmf
 
 
 @pytest.mark.parametrize("name", ["squeezed", "general"])
@@ -63,10 +63,10 @@ def test_jiuzhang_has_the_known_mean_and_variance(controlled, monkeypatch):
     if not controlled:
         # Without the exact moments as controls, phase space must find them by itself.
         monkeypatch.setattr(clicks.np.linalg, "pinv", lambda matrix, _: 0 * matrix.T)
-    law = click_distribution(jiuzhang2("P65-5"), draws=16_000).probabilities
-    mean = law @ np.arange(145)
+    pmf = click_distribution(jiuzhang2("P65-5"), draws=16_000).probabilities
+    mean = pmf @ np.arange(145)
     assert mean == pytest.approx(66.866, abs=0.001 if controlled else 0.25)
-    assert law @ (np.arange(145) - mean) ** 2 == pytest.approx(81.36, abs=0.02 if controlled else 3)
+    assert pmf @ (np.arange(145) - mean) ** 2 == pytest.approx(81.36, abs=0.02 if controlled else 3)
 
 
 def test_groups_must_not_overlap(squeezed):
@@ -77,11 +77,11 @@ def test_groups_must_not_overlap(squeezed):
 @given(st.recursive(st.integers(-1, 8) | st.sampled_from([None, 0.5, "a"]), st.lists, max_leaves=5))
 def test_any_groups_are_used_or_refused(squeezed, groups):
     try:
-        law = click_distribution(squeezed, groups).probabilities
+        pmf = click_distribution(squeezed, groups).probabilities
     except CumsampleError:
         return
-    assert law.sum() == pytest.approx(1)
-    assert law.shape == ((9,) if groups is None else tuple(np.size(g) + 1 for g in groups))
+    assert pmf.sum() == pytest.approx(1)
+    assert pmf.shape == ((9,) if groups is None else tuple(np.size(g) + 1 for g in groups))
 
 
 def twin_beams(pairs, r, mixing=0.0, **detectors):
@@ -109,8 +109,8 @@ def test_an_estimate_that_misses_the_even_total_decides_nothing(monkeypatch):
     monkeypatch.setattr(clicks, "_MOST_DRAWS", 1 << 14)
     source = twin_beams(30, 0.5, mixing=1e-4)
     with pytest.warns(AccuracyWarning, match="cannot be trusted"):
-        law = click_distribution(source)
-    assert law.probabilities[1::2].sum() > 0.2 and not law.trusted
+        pmf = click_distribution(source)
+    assert pmf.probabilities[1::2].sum() > 0.2 and not pmf.trusted
     report = validate(source, twin_shots(30, 0.5), order=1)
     assert report["shots", "total clicks distance"].status is Status.UNDECIDED
     assert report.verdicts[0].status is Status.PASS and "Undecided" in report.verdicts[0].text

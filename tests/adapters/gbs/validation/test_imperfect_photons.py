@@ -1,6 +1,7 @@
 """Partial distinguishability, pseudo-number-resolving detectors, and single photons."""
 
 import itertools
+import json
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from cumsample.adapters.gbs.validation import (
 )
 from cumsample.adapters.gbs.validation._distributions import detector_distributions
 from cumsample.adapters.gbs.validation._probabilities import probabilities_of
+from cumsample.cli.main import main
 from cumsample.testing import all_patterns
 from cumsample.validation import Status, validate
 
@@ -124,3 +126,16 @@ def test_the_bayesian_test_of_single_photons_is_a_ratio_of_permanents():
     expected = np.log(abs(amplitudes.sum()) ** 2 / np.sum(abs(amplitudes) ** 2))
     found = bayesian_test(source, [[1, 0, 1, 1, 0]] * 30, "distinguishable")
     assert found.value == pytest.approx(expected)
+
+
+def test_the_command_validates_single_photons(tmp_path):
+    np.save(matrix := tmp_path / "matrix.npy", MATRIX)
+    np.save(shots := tmp_path / "shots.npy", exact_shots(FockSource(MATRIX), 10_000))
+    words = ["validate", "fock", "--transmission", matrix, "--samples", shots, "--order", 2]
+    words += ["--rivals", "--rival-shots", 10_000, "-q", "-o", tmp_path / "out.json"]
+    assert main([*map(str, words)]) == 0
+    verdicts = json.loads((tmp_path / "out.json").read_text())["verdicts"]
+    assert {one["label"]: one["status"] for one in verdicts} == {
+        "shots.npy": "pass",
+        **dict.fromkeys(["thermal", "independent", "distinguishable"], "fail"),
+    }
