@@ -2,7 +2,7 @@
 
 python benchmarks/single_photons.py
 
-The interferometers are Haar-random. Both samplers may use every core, and they take turns.
+The interferometers are Haar-random. The two samplers take turns, each with its default threads.
 """
 
 import numpy as np

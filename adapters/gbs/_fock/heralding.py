@@ -25,15 +25,17 @@ _TAIL = 1e-11
 
 
 def heralded_source(source: GaussianSource, given: Mapping[int, int]) -> Conditioned | None:
-    """The source given its heralds' outcomes, or None unless `given` names exactly the heralds."""
-    state, heralds = source.state, sorted(given)
-    is_simple = all(len(state.groups[herald]) == 1 for herald in heralds)
-    if state.means.any() or not is_simple or state.n_modes > _MOST_MODES:
+    """The source given its heralds' outcomes, or None unless `given` names every herald."""
+    state = source.state
+    if state.means.any() or state.n_modes > _MOST_MODES:
         return None
-    groups = tuple(() if bit in given else group for bit, group in enumerate(state.groups))
-    signals = [mode for group in groups for mode in group]
     with using_threads():
-        found = signals and _squeezers(state, [state.groups[bit][0] for bit in heralds], signals)
+        normal, anomalous = _second_moments(state)
+        heralds = _heralds(state, sorted(given), normal, anomalous)
+        groups = tuple(() if bit in heralds else group for bit, group in enumerate(state.groups))
+        signals = [mode for group in groups for mode in group]
+        order = np.ix_(*[[state.groups[bit][0] for bit in heralds] + signals] * 2)
+        found = heralds and signals and _squeezers(normal[order], anomalous[order], len(heralds))
     if not found:
         return None
     ratios, efficiencies, to_signals = found
@@ -60,31 +62,42 @@ def heralded_source(source: GaussianSource, given: Mapping[int, int]) -> Conditi
         state.pseudo_pnr,
         outcomes,
     )
-    origin = source.fingerprint(), sorted(given.items())
-    return Conditioned(
-        FockSource._from_state(conditional, origin, source.caveats), float(each.prod())
-    )
+    origin = source.fingerprint(), outcomes.tolist(), heralds
+    rest = {bit: value for bit, value in given.items() if bit not in heralds}
+    photons = FockSource._from_state(conditional, origin, source.caveats)
+    return Conditioned(photons, float(each.prod()), rest)
 
 
-def _squeezers(
-    state: GaussianState, heralds: list[int], signals: list[int]
-) -> tuple[Floats, Floats, Array] | None:
+def _second_moments(state: GaussianState) -> tuple[Array, Array]:
+    """⟨a† a⟩ and ⟨a a⟩ of every two modes, as if the photons were identical."""
+    excess = attrs.evolve(state, indistinguishability=1.0).excess(np.arange(2 * state.n_modes))
+    (xx, xp), (px, pp) = (np.hsplit(half, 2) for half in np.vsplit(excess / 4, 2))
+    return xx + pp + 1j * (xp - px), xx - pp + 1j * (xp + px)
+
+
+def _heralds(state: GaussianState, bits: list[int], normal: Array, anomalous: Array) -> list[int]:
+    """Those of `bits` that watch one thermal mode, which no beam splitter mixed with another."""
+    tolerance = _TOLERANCE * np.abs(normal).max()
+    watched = np.concatenate([*map(np.array, state.groups)])
+    modes: dict[int, int] = {}
+    for bit in bits:
+        mode, *more = state.groups[bit]
+        mixing = np.abs(normal[mode, watched[watched != mode]]).max(initial=0)
+        pairing = np.abs(anomalous[mode, [mode, *modes.values()]]).max()
+        if not more and max(mixing, pairing) <= tolerance:
+            modes[bit] = mode
+    return list(modes)
+
+
+def _squeezers(normal: Array, anomalous: Array, count: int) -> tuple[Floats, Floats, Array] | None:
     """Each herald's λ = tanh² r and efficiency η, and its signal's amplitudes t.
 
-    With n = λ / (1 − λ), a herald has η n photons and the moments ⟨a_h a⟩ = t √(η n (n + 1)).
-    The signals have ⟨a† a⟩ = Σ n t̄ tᵀ, and every other second moment is zero.
+    The first `count` modes are the heralds. With n = λ / (1 − λ), a herald has η n photons and the
+    moments ⟨a_h a⟩ = t √(η n (n + 1)). The signals have ⟨a† a⟩ = Σ n t̄ tᵀ, and no ⟨a a⟩.
     """
-    modes, count = np.array(heralds + signals), len(heralds)
-    identical = attrs.evolve(state, indistinguishability=1.0)
-    excess = identical.excess(np.concatenate([modes, modes + state.n_modes])) / 4
-    (xx, xp), (px, pp) = (np.hsplit(half, 2) for half in np.vsplit(excess, 2))
-    normal, anomalous = xx + pp + 1j * (xp - px), xx - pp + 1j * (xp + px)
     photons, links = normal.diagonal()[:count].real.clip(0), anomalous[:count, count:]
     tolerance = _TOLERANCE * np.abs(normal).max()
-    zeros = anomalous[:count, :count], anomalous[count:, count:], normal[:count, count:]
-    if any(np.abs(part).max() > tolerance for part in zeros):
-        return None
-    if np.abs(normal[:count, :count] - np.diag(photons)).max() > tolerance:
+    if np.abs(anomalous[count:, count:]).max() > tolerance:
         return None
     # The signals' ⟨a† a⟩ is linear in the weights λ / (η n) of the links.
     norms = np.linalg.norm(links, axis=1)

@@ -59,6 +59,16 @@ def test_a_lossy_herald_that_counts(detectors):
     assert known.source.outcome_cumulants([[0]]) == pytest.approx(2)
 
 
+def test_an_output_may_be_given_beside_the_heralds():
+    source = heralded([0.2, 0.3], lossy_matrix(2, 4), 0.7)
+    joint = source.marginal(range(6))[0b111::8]
+    sampler = Sampler(source, given={0: 1, 1: 1, 2: 1})
+    shots = sampler.sample(20_000, seed=1).outcomes
+    assert sampler.model.method == "clifford-clifford" and shots[:, :3].all()
+    assert p_value(shots[:, 3:], all_patterns(3), joint / joint.sum()) > 1e-3
+    assert sampler.model.selection.share == pytest.approx(joint.sum(), rel=0.1)
+
+
 def test_heralds_are_found_in_a_plain_covariance():
     cov = heralded(0.5, lossy_matrix(10, 12)).state.cov
     sampler = Sampler(GaussianSource(cov, resolving=True), given=dict.fromkeys(range(10), 1))
