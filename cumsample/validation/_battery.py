@@ -45,7 +45,7 @@ from ._reference import (
     random_subsets,
     strongest_subsets,
 )
-from ._results import THRESHOLD, Result, Status, judged
+from ._results import STORED_NAMES, THRESHOLD, Result, Status, judged
 from ._sets import Summary
 from ._suite import Suite
 
@@ -251,7 +251,7 @@ class Battery:
             status = judged(significant=sure, small=off <= figure.tolerance, too_noisy=False)
             note = f"{len(held):,} shots. Within {figure.tolerance:.2g} is close."
             # The name is written to stand inside a sentence.
-            if (name := figure.name.rstrip(",")) not in taken:
+            if (name := STORED_NAMES.get(figure.name, figure.name.rstrip(","))) not in taken:
                 self.results.append(Result(label, name, found, figure.expected, status, note))
 
     def _summary_findings(self, label: str, summary: Summary, chosen: Subsets) -> OrderFindings:

@@ -15,6 +15,8 @@ from ..statistics._estimators import Estimate
 SIGNIFICANCE = 5e-4
 #: That many standard errors, by Student's t for an error from 16 batches.
 THRESHOLD = 4.42
+#: Programs read these tests from a report's JSON under the names that they were released with.
+STORED_NAMES = {f"probability of {n} click": f"chance of {n} click" for n in ("no", "one")}
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#777777")
 
@@ -137,11 +139,12 @@ def verdict(label: str, n_shots: int, results: Sequence[Result]) -> Verdict:
 
 def heading(test: str) -> str:
     """A test's name as a reader sees it, for whom a slope is always through the origin."""
-    return test.replace("fitted slope", "fitted gradient")
+    shown = {stored: name for name, stored in STORED_NAMES.items()}
+    return shown.get(test, test.replace("fitted slope", "fitted gradient"))
 
 
 def _some(results: Sequence[Result], total: int) -> str:
-    statistics = [f"{result.test} ({result.estimate})" for result in results]
+    statistics = [f"{heading(result.test)} ({result.estimate})" for result in results]
     return f"{len(results)} of {total} tests: {_listed(statistics)}"
 
 
