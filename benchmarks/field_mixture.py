@@ -37,18 +37,25 @@ def delay_lines(**options):
     return GaussianSource.from_experiment(*like_jiuzhang_4(**options), paired=False)
 
 
-def time_bins():
-    return GaussianSource.random(144, 50, photons=0.8, transmission=0.43, bins=8)
+def time_bins(**options):
+    """Jiuzhang 3.0's size and photon number, with eight uneven bins at each output."""
+    state = GaussianSource.random(144, 50, photons=0.8, transmission=0.43).state
+    generator = np.random.default_rng(0)
+    bins = np.sqrt(generator.dirichlet([20] * 8, 144)) * np.exp(7j * generator.random((144, 8)))
+    matrix = (state.amplitudes.T[:, :, None] * bins).reshape(50, -1)
+    squeezing = np.log(state.inputs[50:]) / 2
+    return GaussianSource.from_experiment(squeezing, matrix, paired=False, **options)
 
 
 # How to make it; the shots; for each order of slope, the most detectors; the targets in Y.
 STATES = {
-    "P65-5": (lambda: jiuzhang("P65-5"), 2_000_000, (144, 144, 72, 144), (3000, 5500)),
+    "P65-5": (lambda: jiuzhang("P65-5"), 2_000_000, (144, 144, 72, 144), (4400, 9000)),
     "P65-2": (lambda: jiuzhang("P65-2"), 1_000_000, (144, 144), (82, 200)),
     "1.0": (lambda: jiuzhang("1.0"), 1_000_000, (100, 100, 72), ()),
-    "1152": (time_bins, 500_000, (1152, 400), (300, 700)),
-    "8176": (delay_lines, 100_000, (2000,), (5, 12)),
-    "8176-uneven": (lambda: delay_lines(uneven=True), 40_000, (2000,), (3, 6)),
+    "1152": (time_bins, 500_000, (1152, 400), (2000, 3000)),
+    "1152-0.92": (lambda: time_bins(indistinguishability=0.92), 200_000, (1152,), (1200, 2200)),
+    "8176": (delay_lines, 100_000, (2000,), (70, 140)),
+    "8176-uneven": (lambda: delay_lines(uneven=True), 40_000, (2000,), (70, 140)),
     "M216": (lambda: borealis("M216"), 1_000_000, (216, 216), (300, 1200)),
     "M72": (lambda: borealis("M72"), 1_500_000, (72, 72), (50,)),
 }
@@ -76,7 +83,7 @@ def speed(name, method, order, scale):
 
 
 def distance_of_total(source, totals):
-    """The total variation distance from the law of the total count."""
+    """The total variation distance from the distribution of the total count."""
     excess = np.linalg.eigvalsh(source.state.cov) / 2 - 0.5
     lost = 1 - np.exp(2j * np.pi * np.arange(1024) / 1024)
     law = np.fft.fft(np.prod((1 + np.outer(lost, excess)) ** -0.5, axis=1)).real / 1024

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from cumsample.toolkit import Array, Floats, Floats32, Indices
-from cumsample.toolkit.jit import compiled_bare, inlined
+from cumsample.toolkit.jit import LANES, compiled, compiled_bare, inlined, store
 
 #: The uniforms of a shot that `shot_keys` takes.
 KEY_UNIFORMS = 3
@@ -94,28 +94,45 @@ random_word = inlined(random_words)
 
 
 @inlined
-def destination(tables: AliasTables, origin: int, word: Any) -> int:
+def destination(tables: AliasTables, origin: Any, word: Any) -> int:
     """Where a photon from `origin` goes, given a random word."""
     first = tables.starts[origin]
-    size = np.uint64(tables.starts[origin + 1] - first)
+    size = np.uint64(tables.starts[origin + np.uint32(1)] - first)
     slot = np.uint64(first) + ((word >> _HALF) * size >> _HALF)
-    return int(tables.slots[slot, 1 + ((word & _LOW_HALF) >= tables.slots[slot, 0])])
+    return int(tables.slots[slot, np.uint32(1 + ((word & _LOW_HALF) >= tables.slots[slot, 0]))])
 
 
-@compiled_bare
+@compiled
 def scatter(tables: AliasTables, photons: Array, keys: Array, arrivals: Array, most: int) -> None:
     """Add shots × origins `photons` to shots × outputs `arrivals`, which stop rising at `most`.
 
     `most` is 1 for detectors that click.
     """
+    origins = np.empty(256 * photons.shape[1] + LANES, np.float32)
+    _scatter(tables, photons, keys, arrivals, most, origins)
+
+
+@compiled_bare
+def _scatter(
+    tables: AliasTables, photons: Array, keys: Array, arrivals: Array, most: int, origins: Floats32
+) -> None:
+    """Listing a shot's photons first spares a branch on each count, which cannot be predicted."""
+    last = tables.n_outputs - 1
     for shot in range(len(photons)):
-        place = np.uint64(0)
+        total = 0
         for origin in range(photons.shape[1]):
-            for _ in range(photons[shot, origin]):
-                output = destination(tables, origin, random_word(keys[shot], place))
-                place += np.uint64(1)
-                if output < tables.n_outputs:
-                    arrivals[shot, output] = min(arrivals[shot, output] + 1, most)
+            count = np.int64(photons[shot, origin])
+            store(origins, total, origin)
+            while count > LANES:
+                total, count = total + LANES, count - LANES
+                store(origins, total, origin)
+            total += count
+        key = keys[shot]
+        for place in range(total):
+            word = random_word(key, np.uint64(place))
+            output = destination(tables, np.uint32(origins[place]), word)
+            column = np.uint32(min(output, last))
+            arrivals[shot, column] = min(arrivals[shot, column] + (output <= last), most)
 
 
 def scatter_reference(

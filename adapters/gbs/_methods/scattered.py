@@ -14,7 +14,9 @@ from .._state.gaussian import GaussianState
 # As `_scattering.KEY_UNIFORMS`, whose module loads Numba.
 _KEY_UNIFORMS = 3
 _OVERFLOW = 255
-_SECONDS_PER_ORIGIN, _SECONDS_PER_BIN = 2e-9, 2e-10
+# The outcomes of one call stay in the cache.
+_BYTES_PER_CALL = 1 << 20
+_SECONDS_PER_ORIGIN, _SECONDS_PER_BIN = 1e-9, 1e-10
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -89,7 +91,7 @@ class ScatteringKernel(Kernel):
         self._model, self._counting = model, counting
         self.width, self.concurrency = counting.width, counting.concurrency
         self.revision = counting.revision
-        blocks = max(1, (1 << 22) // (model.n_bits * model.bins * self.width))
+        blocks = max(1, _BYTES_PER_CALL // (model.n_bits * model.bins * self.width))
         self.shots_per_call = min(counting.shots_per_call, blocks * self.width)
         rows = model.probabilities, model.destinations, model.starts
         routes = sparse.csr_array(rows, (model.counted.n_bits, model.n_bits))

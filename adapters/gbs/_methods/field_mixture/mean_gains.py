@@ -34,7 +34,8 @@ class Block:
 
     `axes` and `q` are as `own_axes` gives them. `gains` is G within the block, strictly below the
     diagonal. In the space of the inputs, x = `rows` h[`read`] before the block's sites are drawn,
-    and h[`written`] += `columns` u after. A dense field is one block, and has neither.
+    and h[`written`] += `columns` u after. The columns are (`mixing` `rows` P)ᵀ. A dense field is
+    one block, and has none of these.
     """
 
     sites: slice
@@ -45,6 +46,7 @@ class Block:
     read: slice = slice(0, 0)
     columns: Array = _NOTHING
     written: slice = slice(0, 0)
+    mixing: Floats = _NOTHING
 
 
 def turned(axes: Floats, matrix: Array) -> Floats:
@@ -114,7 +116,9 @@ def input_blocks(field: GaussianField, size: int) -> Iterator[Block]:
         K = v.astype(P.dtype) @ P[read, live]
         block, H = _condition(field, sites, K[:, read.start - first : read.stop - first] @ v.T)
         # Each site takes its part out of the later sites' K, which is held transposed.
-        taken = np.eye(len(v)) + turned(H, block.gains.T).T
-        K = turned(block.axes.mT, np.linalg.inv(taken).T).T.astype(P.dtype) @ K
+        mixing = np.linalg.inv(np.eye(len(v)) + turned(H, block.gains.T).T)
+        K = turned(block.axes.mT, mixing.T).T.astype(P.dtype) @ K
         P[live, live] -= K.T @ turned(H.astype(P.dtype), K)
-        yield attrs.evolve(block, rows=turned(block.axes, v), read=read, columns=K.T, written=live)
+        yield attrs.evolve(
+            block, rows=turned(block.axes, v), read=read, columns=K.T, written=live, mixing=mixing
+        )

@@ -44,7 +44,7 @@ def _kernel(model: Model) -> Kernel:
     schedule = schedule_of(field)
     walk = functools.partial(_follow_means, field, schedule)
     kernel = ChainKernel(walk, model.n_bits, schedule.n_rows + model.n_uniforms)
-    kernel.revision = 2
+    kernel.revision = 3
     return kernel
 
 

@@ -1,8 +1,8 @@
 """Order 2 as a list of matrix products and runs of sites, which every backend carries out alike.
 
 The steps work on one vector for each shot. It starts as the shot's normals, followed by zeros up
-to `n_cleared`. Products whose matrices have low rank in tiles, as those of delay lines and of time
-bins do, are split in two thin ones.
+to `n_cleared`. A product is split into a small one and some narrow ones where that saves work, as
+it does behind delay lines.
 """
 
 from collections.abc import Iterator
@@ -15,15 +15,16 @@ from cumsample.toolkit import Array, Floats, Floats32
 
 from .field import GaussianField, used_columns
 from .mean_gains import Block, dense_block, input_blocks, turned
+from .spans import short_rows, window
 from .spread import Probe, best_spread, probed_sites
 
 #: Kernels take this many rows at a time, and may write as many past a product's end.
 TILE = 6
 _TILE_COLUMNS = 96
 _RUN = 48
-# Fractions of a matrix's norm that may be dropped. The gains only correct the hidden variable, and
-# what is dropped is orthogonal to what is kept, so cumulants move by less than its square.
-_EXACT, _GAIN_TOLERANCE = 1e-6, 0.03
+# The fraction of the gains' norm that may be dropped. The gains only correct the hidden variable,
+# and what is dropped is orthogonal to what is kept, so cumulants move by less than its square.
+_GAIN_TOLERANCE = 0.03
 
 
 @attrs.frozen(eq=False)
@@ -132,10 +133,9 @@ def _in_inputs(field: GaussianField) -> Schedule:
     probed, probes = probed_sites(field), []
     for block in input_blocks(field, run):
         sites = block.sites
-        steps += _gathering(block.rows, h_row + block.read.start, x_row, spare)
-        steps.append(Run(block.gains.astype(np.float32), sites.start, x_row))
-        if sites.stop < field.n_sites:
-            steps += _scattering(block.columns, x_row, h_row + block.written.start, spare)
+        gather, scatter = _block_products(block, h_row, x_row, spare)
+        steps += [*gather, Run(block.gains.astype(np.float32), sites.start, x_row)]
+        steps += scatter if sites.stop < field.n_sites else []
         means[sites] = (block.axes @ field.means.reshape(-1, 2, 1)[sites])[..., 0]
         q[sites] = block.q
         probes += [_probe(block, n, size) for n in probed if sites.start <= n < sites.stop]
@@ -155,48 +155,27 @@ def _loading(loadings: Floats, target: int) -> Iterator[Product]:
             yield _product(part[:, used], used.start, target + row, True)
 
 
-def _tiles(matrix: Array, tolerance: float) -> Iterator[tuple[int, Array | None, Array]]:
-    """For each tile of columns: its start, then its left and right factors, or None and itself."""
-    rows, columns = matrix.shape
-    width = _TILE_COLUMNS if columns > 2 * _TILE_COLUMNS else max(columns, 1)
-    allowed = tolerance**2 * float(np.vdot(matrix, matrix)) * width / max(columns, 1)
-    for start in range(0, columns, width):
-        tile = matrix[:, start : start + width].astype(np.float64)
-        gram = tile @ tile.T
-        worthwhile = 0.7 * tile.size / (rows + tile.shape[1])
-        if np.trace(gram) <= allowed:
-            continue
-        # The rank is at least (tr)² / ‖gram‖², which spares most tiles of full rank the work.
-        if np.trace(gram) ** 2 < worthwhile * np.vdot(gram, gram):
-            weights, vectors = np.linalg.eigh(gram)
-            rank = int(np.sum(np.cumsum(weights) > allowed))
-            if (rank := rank + -rank % TILE) <= worthwhile:
-                yield start, vectors[:, rows - rank :], vectors[:, rows - rank :].T @ tile
-                continue
-        yield start, None, tile
+def _block_products(block: Block, h_row: int, x_row: int, spare: int) -> list[list[Product]]:
+    """The steps that set a block's x from h, and those that add its u to h."""
+    read, written = h_row + block.read.start, h_row + block.written.start
+    gather = [_product(block.rows, read, x_row, False)]
+    scatter = [_product(block.columns, x_row, written, True)]
+    if not (factors := short_rows(block.rows, TILE)):
+        return [gather, scatter]
+    left, right, groups = factors
+    thin = []
+    for rows in groups:
+        used = used_columns(right[rows])
+        thin.append(_product(right[rows, used], read + used.start, spare + rows.start, False))
+    gather = min(gather, [*thin, _product(left, spare, x_row, False)], key=_work)
+    # The gains are the same short rows times P, which is nearly diagonal.
+    left, thin = block.mixing @ left, []
+    right = np.linalg.pinv(left).astype(block.columns.dtype) @ block.columns.T
+    for rows in groups:
+        used = window(right[rows], _GAIN_TOLERANCE)
+        thin.append(_product(right[rows, used].T, spare + rows.start, written + used.start, True))
+    return [gather, min(scatter, [_product(left.T, x_row, spare, False), *thin], key=_work)]
 
 
-def _gathering(matrix: Array, source: int, target: int, spare: int) -> Iterator[Product]:
-    """Steps that set a few rows from many."""
-    tiles, lefts = list(_tiles(matrix, _EXACT)), np.zeros((len(matrix), 0))
-    if tiles and all(left is None for _, left, _ in tiles):
-        yield _product(matrix, source, target, False)
-        return
-    for start, left, right in tiles:
-        if left is not None:
-            yield _product(right, source + start, spare + lefts.shape[1], False)
-            lefts = np.hstack([lefts, left])
-    yield _product(lefts, spare, target, False)
-    yield from (
-        _product(tile, source + at, target, True) for at, left, tile in tiles if left is None
-    )
-
-
-def _scattering(matrix: Array, source: int, target: int, spare: int) -> Iterator[Product]:
-    """Steps that add to many rows from a few."""
-    tiles = list(_tiles(matrix.T, _GAIN_TOLERANCE))
-    if lefts := [left.T for _, left, _ in tiles if left is not None]:
-        yield _product(np.vstack(lefts), source, spare, False)
-    for start, left, right in tiles:
-        yield _product(right.T, source if left is None else spare, target + start, True)
-        spare += 0 if left is None else len(right)
+def _work(products: list[Product]) -> int:
+    return sum(-(-len(one.matrix) // TILE) * (one.matrix.shape[1] + 1) for one in products)

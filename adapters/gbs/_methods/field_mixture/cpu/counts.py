@@ -1,12 +1,17 @@
 """A site that counts photons, as in `likelihood.py`."""
 
 import math
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from cumsample.backends.numba.toolkit import get, put
 from cumsample.toolkit import Floats32
 from cumsample.toolkit.jit import (
+    LANES,
     Vector,
     at_least,
     at_most,
@@ -84,6 +89,75 @@ def draw_count(
     u0, u1 = x0 * along0 * inverse, x1 * along1 * inverse
     trace = (bend - along0 - along1) * inverse + u0 * u0 + u1 * u1
     return count, u0, u1, 1.0 - 0.5 * trace, clipped
+
+
+#: The search for one vector's counts: F_k; S, T and the T before, on each axis; the sum of the
+#: probabilities so far; k; and the least F that was met.
+Search = tuple[Vector, ...]
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def any_less(typing: Any, left: Any, right: Any) -> Any:
+    """Whether left < right in some lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", lanes, lanes.type(0))
+
+    return types.boolean(left, right), generate
+
+
+@inlined
+def begin_search(F: Vector) -> Search:
+    """From the probability of vacuum. Unlike `draw_count`, a search is for small counts alone."""
+    zero = splat(0.0)
+    return F, zero, zero, zero, zero, zero, zero, F, zero, 1.0 - F
+
+
+@inlined
+def search_on(
+    search: Search,
+    uniform: Vector,
+    weights: tuple[Vector, Vector],
+    site: tuple[Vector, ...],
+    scale: Vector,
+) -> Search:
+    """Try one more photon in the lanes that have not passed their uniform.
+
+    `weights` is q x², `site` holds ρ and twice the dark rate, and `scale` is 1 / 2k.
+    """
+    F, S0, S1, T0, T1, U0, U1, total, count, least = search
+    rho0, rho1, dark = site
+    next_S0, next_S1 = F + rho0 * S0, F + rho1 * S1
+    next_T0, next_T1 = next_S0 + rho0 * T0, next_S1 + rho1 * T1
+    first = weights[0] * next_T0 + (rho0 * next_S0 + dark * F)
+    F = where_less(uniform, total, F, (first + (weights[1] * next_T1 + rho1 * next_S1)) * scale)
+    return (
+        F,
+        where_less(uniform, total, S0, next_S0),
+        where_less(uniform, total, S1, next_S1),
+        where_less(uniform, total, T0, next_T0),
+        where_less(uniform, total, T1, next_T1),
+        where_less(uniform, total, U0, T0),
+        where_less(uniform, total, U1, T1),
+        where_less(uniform, total, total, total + at_least(F, 0.0)),
+        where_less(uniform, total, count, count + 1.0),
+        at_most(least, F),
+    )
+
+
+@inlined
+def end_search(
+    search: Search, x0: Vector, x1: Vector, q0: Vector, q1: Vector
+) -> tuple[Vector, Vector, Vector, Vector, Vector]:
+    """What `draw_count` returns. It uses A = 1 − q z / (1 − ρ z)."""
+    F, S0, S1, _, _, U0, U1, _, count, least = search
+    inverse = 1.0 / F
+    less0, less1 = q0 * S0 * inverse, q1 * S1 * inverse
+    bend = x0 * x0 * (q0 * q0 * U0 * inverse - less0 * less0)
+    bend += x1 * x1 * (q1 * q1 * U1 * inverse - less1 * less1)
+    u0, u1, clipped = x0 * (less0 - 1.0), x1 * (less1 - 1.0), where_less(least, -ROUNDING, 1.0, 0.0)
+    return count, u0, u1, 0.5 * (bend + less0 + less1), clipped
 
 
 @compiled_bare

@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from cumsample import Model
 from cumsample.backends.numba.toolkit import ScratchPool, shots_per_call
-from cumsample.toolkit import Array, Bits, Flags, Floats32, Indices, Kernel, stream_at
+from cumsample.toolkit import Array, Bits, Flags, Floats32, Indices, Kernel
 from cumsample.toolkit.jit import (
     LANES,
     Vector,
@@ -29,7 +29,7 @@ from cumsample.toolkit.jit import (
 from ...._scattering import KEY_UNIFORMS
 from ..field import GaussianField
 from ..likelihood import TOO_MANY
-from .randoms import fill_from_stream
+from .randoms import fill_from_stream, shot_stream
 
 
 class Shots(NamedTuple):
@@ -42,7 +42,7 @@ class Shots(NamedTuple):
     stream: Array
     uniforms: Floats32
     draws: Floats32
-    words: Array
+    states: Array
     flags: Floats32
     starts: Indices
     members: Indices
@@ -65,7 +65,7 @@ class GroupKernel(Kernel):
         padded = np.arange(field.n_bits + -field.n_bits % 4 + 1)
         self._starts = np.searchsorted(field.owners[self._members], padded)
         self._n_own, rows = model.n_uniforms, (model.n_uniforms + KEY_UNIFORMS + 1) // 2 * 2
-        shapes = ((n_groups, rows, LANES), (n_groups, LANES), *shapes)
+        shapes = ((n_groups, rows, LANES), (n_groups, LANES), (4, 2 * LANES), *shapes)
         self._scratch = ScratchPool(lambda: [aligned_zeros(*shape) for shape in shapes])
 
     @abstractmethod
@@ -84,7 +84,7 @@ class GroupKernel(Kernel):
         self, seed: int, first: int, count: int, n_uniforms: int
     ) -> tuple[Bits, Flags, Floats32]:
         """As `shots`, and also the uniforms beyond the model's: up to `KEY_UNIFORMS` a shot."""
-        stream, none = stream_at(seed, first, n_uniforms), np.zeros((0, 0), np.float32)
+        stream, none = shot_stream(seed, first, n_uniforms), np.zeros((0, 0), np.float32)
         return self._call(count, stream, none, n_uniforms - self._n_own)
 
     def _call(
@@ -92,12 +92,13 @@ class GroupKernel(Kernel):
     ) -> tuple[Bits, Flags, Floats32]:
         outcomes = np.empty((count, len(self._starts) - 1), np.uint8)
         clipped, rest = np.empty(count, np.bool_), np.empty((count, n_rest), np.float32)
-        with self._scratch.borrow() as (room, flags, *scratch):
+        with self._scratch.borrow() as (room, flags, states, *scratch):
             shape = len(room), (self._n_own + n_rest + 1) // 2 * 2, LANES
             draws = room.reshape(-1)[: math.prod(shape)].reshape(shape)
-            words = draws.reshape(len(draws), -1, 2 * LANES).view(np.uint64)
             readout = self._starts, self._members, self._most, outcomes, clipped, self._n_own, rest
-            self.run(Shots(stream, uniforms, draws, words, flags, *readout), *scratch)
+            self.run(
+                Shots(stream, uniforms, draws, states.view(np.uint64), flags, *readout), *scratch
+            )
         return np.ascontiguousarray(outcomes[:, : self._n_bits]), clipped, rest
 
 
@@ -105,7 +106,7 @@ class GroupKernel(Kernel):
 def begin(shots: Shots, first: int, groups: int) -> None:
     """Fill `draws` for some groups, from the call's shot `first` on."""
     if not len(shots.uniforms):
-        fill_from_stream(shots.stream, groups, shots.draws, shots.words)
+        fill_from_stream(shots.stream, groups, shots.draws, shots.states)
     for shot in range(groups * LANES):
         shots.flags[shot // LANES, shot % LANES] = 0
         for place in range(shots.uniforms.shape[1]):

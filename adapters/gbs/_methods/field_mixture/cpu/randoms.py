@@ -12,25 +12,33 @@ from numba import types
 from numba.extending import intrinsic
 from scipy.special import ndtri
 
-from cumsample.toolkit import Array, Floats32
+from cumsample.toolkit import Array, Floats32, stream_at
 from cumsample.toolkit.jit import (
     LANES,
     Vector,
     compiled_bare,
     inlined,
-    load,
     sqrt,
     store,
     vector_type,
 )
 
-_MULTIPLIER = np.uint64(0xDA942042E4DD58B5)
+_MULTIPLIER = 0xDA942042E4DD58B5
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
 
 
+def shot_stream(seed: int, first: int, n_uniforms: int) -> Array:
+    """`stream_at`, then the factor and the term that advance its state by one whole shot."""
+    stream, modulus = stream_at(seed, first, n_uniforms), 1 << 128
+    power = pow(_MULTIPLIER, (n_uniforms + 1) // 2, modulus * (_MULTIPLIER - 1))
+    term = (power - 1) // (_MULTIPLIER - 1) * (int(stream[2]) + (int(stream[3]) << 64))
+    halves = [divmod(number % modulus, 1 << 64)[::-1] for number in (power, term)]
+    return np.append(stream, np.array(halves, np.uint64))
+
+
 @intrinsic  # type: ignore[untyped-decorator]
-def _advanced(typing: Any, state: Any, step: Any) -> Any:
-    """state · multiplier + step, on numbers of 128 bits given as (low, high)."""
+def _advanced(typing: Any, state: Any, factor: Any, term: Any) -> Any:
+    """state · factor + term, on numbers of 128 bits given as (low, high)."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wide, half = ir.IntType(128), ir.IntType(64)
@@ -39,29 +47,59 @@ def _advanced(typing: Any, state: Any, step: Any) -> Any:
             low, high = (builder.zext(builder.extract_value(pair, i), wide) for i in range(2))
             return builder.or_(low, builder.shl(high, wide(64)))
 
-        product = builder.mul(joined(arguments[0]), wide(int(_MULTIPLIER)))
-        result = builder.add(product, joined(arguments[1]))
+        first, second, third = map(joined, arguments)
+        result = builder.add(builder.mul(first, second), third)
         halves = [builder.trunc(part, half) for part in (result, builder.lshr(result, wide(64)))]
         return context.make_tuple(builder, state, halves)
 
-    return state(state, step), generate
+    return state(state, factor, term), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _halves(typing: Any, first: Any, second: Any) -> Any:
-    """From `LANES` words of 64 bits: the leading 23 bits of each half, as floats in [1, 2)."""
+def _next_words(typing: Any, states: Any) -> Any:
+    """Step PCG64DXSM in each lane. Gives each half word's leading 23 bits, as floats in [1, 2).
+
+    `states` is 4 × `LANES`: the state and then the increment, each as its low and its high word.
+    """
     pair = types.UniTuple(vector_type, 2)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
+        longs = ir.VectorType(ir.IntType(64), LANES)
+        data = b.bitcast(
+            context.make_array(states)(context, b, arguments[0]).data, longs.as_pointer()
+        )
+        rows = [b.gep(data, [ir.IntType(64)(row)]) for row in range(4)]
+        low, high, step_low, step_high = (b.load(row, align=8) for row in rows)
+        factor, factor_low, factor_high, mask, half, one, shift = (
+            longs([number] * LANES)
+            for number in (
+                _MULTIPLIER,
+                _MULTIPLIER % 2**32,
+                _MULTIPLIER >> 32,
+                2**32 - 1,
+                32,
+                1,
+                48,
+            )
+        )
+        mixed = b.mul(b.xor(high, b.lshr(high, half)), factor)
+        word = b.mul(b.xor(mixed, b.lshr(mixed, shift)), b.or_(low, one))
+        # No processor has a vector product of 128 bits, so its upper half is built from four.
+        lower, upper = b.and_(low, mask), b.lshr(low, half)
+        first = b.add(b.mul(upper, factor_low), b.lshr(b.mul(lower, factor_low), half))
+        second = b.add(b.mul(lower, factor_high), b.and_(first, mask))
+        above = b.add(b.mul(upper, factor_high), b.add(b.lshr(first, half), b.lshr(second, half)))
+        low = b.add(b.mul(low, factor), step_low)
+        above = b.add(above, b.zext(b.icmp_unsigned("<", low, step_low), longs))
+        b.store(low, rows[0], align=8)
+        b.store(b.add(b.add(b.mul(high, factor), step_high), above), rows[1], align=8)
         floats = []
-        for half in range(2):
-            picked = builder.shuffle_vector(*arguments, _WORDS(list(range(half, 2 * LANES, 2))))
-            digits = builder.lshr(builder.bitcast(picked, _WORDS), _WORDS([9] * LANES))
-            one = _WORDS([0x3F800000] * LANES)
-            floats.append(builder.bitcast(builder.or_(digits, one), picked.type))
-        return context.make_tuple(builder, pair, floats)
+        for part in (word, b.lshr(word, half)):
+            digits = b.lshr(b.trunc(part, _WORDS), _WORDS([9] * LANES))
+            floats.append(b.bitcast(b.or_(digits, _WORDS([0x3F800000] * LANES)), vector_type.llvm))
+        return context.make_tuple(b, pair, floats)
 
-    return pair(first, second), generate
+    return pair(states), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -79,18 +117,16 @@ def _scientific(typing: Any, value: Any) -> Any:
 
 
 @compiled_bare
-def fill_from_stream(stream: Array, groups: int, draws: Floats32, words: Array) -> None:
-    """The next shots' uniforms. `stream` is from `stream_at`, and `words` is `draws` as uint64."""
-    state, step, n_words = (stream[0], stream[1]), (stream[2], stream[3]), words.shape[1]
+def fill_from_stream(stream: Array, groups: int, draws: Floats32, states: Array) -> None:
+    """The next shots' uniforms. `stream` is from `shot_stream`, and `states` is working memory."""
+    state, size = (stream[0], stream[1]), draws.shape[1] * LANES
     for group in range(groups):
         for lane in range(LANES):
-            for place in range(n_words):
-                low, high = state
-                high = (high ^ high >> np.uint64(32)) * _MULTIPLIER
-                words[group, place, lane] = (high ^ high >> np.uint64(48)) * (low | np.uint64(1))
-                state = _advanced(state, step)
-        for at in range(2 * group * n_words * LANES, 2 * (group + 1) * n_words * LANES, 2 * LANES):
-            even, odd = _halves(load(draws, at), load(draws, at + LANES))
+            states[0, lane], states[1, lane] = state
+            states[2, lane], states[3, lane] = stream[2], stream[3]
+            state = _advanced(state, (stream[4], stream[5]), (stream[6], stream[7]))
+        for at in range(group * size, (group + 1) * size, 2 * LANES):
+            even, odd = _next_words(states)
             store(draws, at, even - (1 - 2**-24))
             store(draws, at + LANES, odd - (1 - 2**-24))
     stream[0], stream[1] = state

@@ -14,6 +14,7 @@ from cumsample.toolkit.jit import (
     LANES,
     Vector,
     at_least,
+    at_most,
     compiled_bare,
     exp,
     floor,
@@ -29,7 +30,7 @@ from cumsample.toolkit.jit import (
 from ..field import GaussianField, used_columns
 from ..likelihood import LEAST_PROBABILITY, ROUNDING
 from ..schedule import TILE, Product, Run, Schedule, schedule_of
-from .counts import draw_count
+from .counts import any_less, begin_search, draw_count, end_search, search_on
 from .groups import GroupKernel, Shots, begin, finish
 from .randoms import normal
 
@@ -39,6 +40,10 @@ _STRIP = 2 * LANES
 _MEAN, _LOG_VACUUM, _DARK, _Q, _GAINS, _PER_SITE = 0, 2, 3, 4, 6, 14
 # Weights that stay in the cache need few shots at a time. Those read from memory need more.
 _CACHED_WEIGHTS, _FEW_SHOTS, _MANY_SHOTS = 1 << 19, 64, 128
+# The quick search for a count gives up after so many photons, or below this log probability.
+_SCALES, _UNDERFLOW = 0.5 / np.arange(64, dtype=np.float32).clip(1), -70.0
+# In place of `adds`: the tile is transposed, and adds `TILE` rows to many.
+_SPREADS = 2
 
 Pair = tuple[Vector, Vector]
 
@@ -46,6 +51,9 @@ Pair = tuple[Vector, Vector]
 def _tiles(step: Product | Run) -> Iterator[tuple[Floats32, tuple[int, ...]]]:
     """Weights as columns × `TILE`, and (source, target, adds, first site, number of sites)."""
     matrix = step.matrix if isinstance(step, Product) else step.gains
+    if isinstance(step, Product) and step.adds and matrix.shape[1] == TILE:
+        yield matrix, (step.source, step.target, _SPREADS, 0, 0)
+        return
     for row in range(0, len(matrix), TILE):
         part = matrix[row : row + TILE, : None if isinstance(step, Product) else row]
         used = used_columns(part)
@@ -75,7 +83,7 @@ class SharedGainsKernel(GroupKernel):
     """Every shot of a pass goes through one tile's weights before the next tile's."""
 
     width = 32
-    revision = 2
+    revision = 3
 
     def __init__(self, model: Model) -> None:
         field = model.payload_as(GaussianField)
@@ -139,6 +147,22 @@ def _multiply(
 
 
 @inlined
+def _spread(
+    weights: Floats32, start: int, rows: int, work: Floats32, source: int, target: int
+) -> None:
+    """A tall product of `TILE` columns, whose operands stay in registers."""
+    a, b = _load_pair(work, source), _load_pair(work, source + _STRIP)
+    c, d = _load_pair(work, source + 2 * _STRIP), _load_pair(work, source + 3 * _STRIP)
+    e, f = _load_pair(work, source + 4 * _STRIP), _load_pair(work, source + 5 * _STRIP)
+    for row in range(rows):
+        total, at = _load_pair(work, target + row * _STRIP), start + row * TILE
+        total = _plus(_plus(total, a, load_one(weights, at)), b, load_one(weights, at + 1))
+        total = _plus(_plus(total, c, load_one(weights, at + 2)), d, load_one(weights, at + 3))
+        total = _plus(_plus(total, e, load_one(weights, at + 4)), f, load_one(weights, at + 5))
+        _store_pair(work, target + row * _STRIP, total)
+
+
+@inlined
 def _group_start(work: Floats32, group: int) -> int:
     return (group >> 1) * int(work.shape[1]) * _STRIP + (group & 1) * LANES
 
@@ -163,49 +187,74 @@ def _start(
 
 
 @inlined
-def _decide(
-    shots: Shots,
-    groups: int,
-    work: Floats32,
-    constants: Floats32,
-    n: int,
-    row: int,
-    earlier: int,
-    counts: bool | None,
+def _site_mean(work: Floats32, constants: Floats32, own: int, tile: int, earlier: int) -> Pair:
+    """One group's x at a site that follows `earlier` coordinates of its tile."""
+    x0 = load(work, tile + earlier * _STRIP) + load_one(constants, own + _MEAN)
+    x1 = load(work, tile + (earlier + 1) * _STRIP) + load_one(constants, own + _MEAN + 1)
+    for column in range(TILE - 2):
+        if column < earlier:
+            u = load(work, tile + column * _STRIP)
+            x0 += u * load_one(constants, own + _GAINS + column)
+            x1 += u * load_one(constants, own + _GAINS + 4 + column)
+    return x0, x1
+
+
+@inlined
+def _leave(
+    shots: Shots, group: int, n: int, work: Floats32, at: int, found: tuple[Vector, ...]
 ) -> None:
-    """Draw site n, which follows `earlier` coordinates of the tile at `row`, and leave its u."""
-    own = n * _PER_SITE
-    for group in range(groups):
-        tile = _group_start(work, group) + row * _STRIP
-        at, place = tile + earlier * _STRIP, (group * shots.draws.shape[1] + n) * LANES
-        x0 = load(work, at) + load_one(constants, own + _MEAN)
-        x1 = load(work, at + _STRIP) + load_one(constants, own + _MEAN + 1)
-        for column in range(TILE - 2):
-            if column < earlier:
-                u = load(work, tile + column * _STRIP)
-                x0 += u * load_one(constants, own + _GAINS + column)
-                x1 += u * load_one(constants, own + _GAINS + 4 + column)
-        uniform, flags = load(shots.draws, place), load(shots.flags, group * LANES)
-        if counts is None:
-            empty = exp(load_one(constants, own + _LOG_VACUUM) - 0.5 * (x0 * x0 + x1 * x1))
-            flags = where_less(empty, 1 + ROUNDING, flags, 1.0)
-            outcome = where_less(uniform, empty, 0.0, 1.0)
-            factor = empty / (outcome - empty)
-            u0, u1 = factor * x0, factor * x1
-            noise = (1.0 + factor) * (1.0 - factor * 0.5 * (x0 * x0 + x1 * x1))
-        else:
-            q0, q1 = load_one(constants, own + _Q), load_one(constants, own + _Q + 1)
-            dark = load_one(constants, own + _DARK)
-            outcome, u0, u1, noise, clipped = draw_count(x0, x1, q0, q1, dark, uniform, None)
-            flags += clipped
-        size = sqrt(at_least(noise, 0.0))
-        first, second = uniform * 2.0**21, uniform * 2.0**22
-        u0 += where_less(first - floor(first), 0.5, size, -size)
-        u1 += where_less(second - floor(second), 0.5, size, -size)
-        store(work, at, u0)
-        store(work, at + _STRIP, u1)
-        store(shots.draws, place, outcome)
-        store(shots.flags, group * LANES, flags)
+    """Replace site n's uniform by its outcome, and its x by u with the jitter."""
+    outcome, u0, u1, noise, clipped = found
+    place = (group * shots.draws.shape[1] + n) * LANES
+    uniform, size = load(shots.draws, place), sqrt(at_least(noise, 0.0))
+    first, second = uniform * 2.0**21, uniform * 2.0**22
+    store(work, at, u0 + where_less(first - floor(first), 0.5, size, -size))
+    store(work, at + _STRIP, u1 + where_less(second - floor(second), 0.5, size, -size))
+    store(shots.draws, place, outcome)
+    store(shots.flags, group * LANES, load(shots.flags, group * LANES) + clipped)
+
+
+@inlined
+def _click(
+    shots: Shots, group: int, work: Floats32, constants: Floats32, n: int, tile: int, earlier: int
+) -> None:
+    x0, x1 = _site_mean(work, constants, n * _PER_SITE, tile, earlier)
+    half = 0.5 * (x0 * x0 + x1 * x1)
+    empty = exp(load_one(constants, n * _PER_SITE + _LOG_VACUUM) - half)
+    outcome = where_less(load(shots.draws, (group, n, 0)), empty, 0.0, 1.0)
+    factor, clipped = empty / (outcome - empty), where_less(empty, 1 + ROUNDING, 0.0, 1.0)
+    found = outcome, factor * x0, factor * x1, (1.0 + factor) * (1.0 - factor * half), clipped
+    _leave(shots, group, n, work, tile + earlier * _STRIP, found)
+
+
+@inlined
+def _count(
+    shots: Shots, group: int, work: Floats32, constants: Floats32, n: int, tile: int, earlier: int
+) -> None:
+    """Two groups search side by side, which hides the recurrence's latency."""
+    own, at = n * _PER_SITE, tile + earlier * _STRIP
+    q0, q1 = load_one(constants, own + _Q), load_one(constants, own + _Q + 1)
+    dark, log_vacuum = load_one(constants, own + _DARK), load_one(constants, own + _LOG_VACUUM)
+    x0, x1 = _site_mean(work, constants, own, tile, earlier)
+    y0, y1 = _site_mean(work, constants, own, tile + LANES, earlier)
+    first, second = load(shots.draws, (group, n, 0)), load(shots.draws, (group + 1, n, 0))
+    x_log, y_log = log_vacuum - 0.5 * (x0 * x0 + x1 * x1), log_vacuum - 0.5 * (y0 * y0 + y1 * y1)
+    a, b, site = (
+        begin_search(exp(x_log)),
+        begin_search(exp(y_log)),
+        (1.0 - q0, 1.0 - q1, 2.0 * dark),
+    )
+    for k in range(1, 0 if any_less(at_most(x_log, y_log), splat(_UNDERFLOW)) else len(_SCALES)):
+        a = search_on(a, first, (q0 * x0 * x0, q1 * x1 * x1), site, splat(_SCALES[k]))
+        b = search_on(b, second, (q0 * y0 * y0, q1 * y1 * y1), site, splat(_SCALES[k]))
+        if not any_less(at_most(a[7] - first, b[7] - second), splat(1e-30)):
+            _leave(shots, group, n, work, at, end_search(a, x0, x1, q0, q1))
+            _leave(shots, group + 1, n, work, at + LANES, end_search(b, y0, y1, q0, q1))
+            return
+    for half in range(2):
+        x0, x1 = _site_mean(work, constants, own, tile + half * LANES, earlier)
+        found = draw_count(x0, x1, q0, q1, dark, load(shots.draws, (group + half, n, 0)), None)
+        _leave(shots, group + half, n, work, at + half * LANES, found)
 
 
 @compiled_bare
@@ -230,9 +279,17 @@ def _draw(
             inner, source, target = tiles[tile, 0], tiles[tile, 1], tiles[tile, 2]
             for strip in range(strips):
                 rows = strip * stride + source * _STRIP, strip * stride + target * _STRIP
-                _multiply(weights, start, inner, work, rows[0], rows[1], tiles[tile, 3])
+                if tiles[tile, 3] == _SPREADS:
+                    _spread(weights, start, inner, work, rows[0], rows[1])
+                else:
+                    _multiply(weights, start, inner, work, rows[0], rows[1], tiles[tile, 3])
             start += inner * TILE
             for site in range(tiles[tile, 5]):
                 n = tiles[tile, 4] + site
-                _decide(shots, 2 * strips, work, constants, n, target, 2 * site, counts)
+                for group in range(0, 2 * strips, 1 if counts is None else 2):
+                    at = _group_start(work, group) + target * _STRIP
+                    if counts is None:
+                        _click(shots, group, work, constants, n, at, 2 * site)
+                    else:
+                        _count(shots, group, work, constants, n, at, 2 * site)
         finish(shots, first, 2 * strips)

@@ -51,7 +51,7 @@ class _SharedGainsKernel(ChainKernel):
     program_name = f"{__package__}:shared_gains"
     # Wide enough that a product is bound by arithmetic rather than by reading its matrix.
     width = 256
-    revision = 2
+    revision = 3
 
     def __init__(self, model: Model) -> None:
         self._field = model.payload_as(GaussianField)
