@@ -122,7 +122,7 @@ def parts(name, method, order, scale):
     model = STATES[name][0]().model("field-mixture", 2)
     kernel = make_kernel(model)
     weights, tiles, constants, sizes, *rest = whole = kernel._constants
-    products_only = tiles * [1, 1, 1, 1, 1, 0]
+    products_only = tiles * [1, 1, 1, 1, 1, 1, 0]
     count = kernel.shots_per_call
 
     def nanoseconds(job, per):
@@ -138,7 +138,7 @@ def parts(name, method, order, scale):
         return nanoseconds(lambda: kernel.shots(1, 0, count, model.n_uniforms), count)
 
     times = [
-        with_only(weights, tiles[:0], constants, (sizes[0], 0, 0), *rest),
+        with_only(weights, tiles[:0], constants, (sizes[0], 0, 0, sizes[3]), *rest),
         with_only(weights, tiles[:0], constants, sizes, *rest),
         with_only(weights, products_only, constants, sizes, *rest),
         with_only(*whole),

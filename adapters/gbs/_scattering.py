@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from cumsample.toolkit import Array, Floats, Floats32, Indices
-from cumsample.toolkit.jit import LANES, compiled, compiled_bare, inlined, store
+from cumsample.toolkit.jit import LANES, compiled, compiled_bare, inlined, splat, store
 
 #: The uniforms of a shot that `shot_keys` takes.
 KEY_UNIFORMS = 3
@@ -119,20 +119,23 @@ def _scatter(
     """Listing a shot's photons first spares a branch on each count, which cannot be predicted."""
     last = tables.n_outputs - 1
     for shot in range(len(photons)):
-        total = 0
+        total, label = 0, splat(0.0)
         for origin in range(photons.shape[1]):
             count = np.int64(photons[shot, origin])
-            store(origins, total, origin)
+            store(origins, total, label)
             while count > LANES:
                 total, count = total + LANES, count - LANES
-                store(origins, total, origin)
-            total += count
+                store(origins, total, label)
+            total, label = total + count, label + 1.0
         key = keys[shot]
         for place in range(total):
             word = random_word(key, np.uint64(place))
             output = destination(tables, np.uint32(origins[place]), word)
             column = np.uint32(min(output, last))
-            arrivals[shot, column] = min(arrivals[shot, column] + (output <= last), most)
+            if most > 1:
+                arrivals[shot, column] = min(arrivals[shot, column] + (output <= last), most)
+            elif output <= last:
+                arrivals[shot, column] = 1
 
 
 def scatter_reference(
