@@ -14,7 +14,7 @@ _NEGLIGIBLE = 1e-5
 _LEAST_PIVOT = 0.01
 _COLUMNS_PER_STEP = 32
 # The fraction of a row's norm that may lie outside its span. Variances move by its square.
-_CUT = 3e-4
+_CUT = 1e-4
 # Rows that are more nearly dependent would amplify what is cut off.
 _WORST_CONDITION = 30
 # Beside its columns, starting a product costs about as much as this many more.

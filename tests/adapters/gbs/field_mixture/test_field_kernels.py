@@ -10,10 +10,12 @@ from cumsample import InputError, Model
 from cumsample._utils.uniforms import shot_uniforms
 from cumsample.adapters.gbs import GaussianSource
 from cumsample.adapters.gbs._methods.field_mixture import schedule
+from cumsample.adapters.gbs._methods.field_mixture.cpu import products
 from cumsample.adapters.gbs._methods.field_mixture.cpu.kernel import make_kernel
 from cumsample.adapters.gbs._methods.field_mixture.field import GaussianField, paired_rows
 from cumsample.adapters.gbs._methods.field_mixture.from_state import gaussian_field
 from cumsample.adapters.gbs._methods.field_mixture.schedule import Product, schedule_of
+from cumsample.adapters.gbs._methods.field_mixture.spans import short_rows
 
 
 def delay_lines(pulses=48, ports=6):
@@ -64,7 +66,7 @@ def test_the_outcomes_are_the_references(order, n_outputs, bins, resolving):
 
 
 @pytest.mark.parametrize("order", [2, 3])
-def test_counts_whose_chance_of_no_photon_underflows(order):
+def test_counts_whose_probability_of_no_photon_underflows(order):
     model = field_model(9, order, resolving=True, displacement=12)
     assert 120 < drawn(model, 64)[0].max() < 255
     assert_same_outcomes(model, "numba")
@@ -139,3 +141,21 @@ def test_a_saved_factored_field_draws_the_same_counts(tmp_path):
 def test_a_field_whose_arrays_disagree_is_refused(change):
     with pytest.raises(InputError, match="A field needs"):
         attrs.evolve(field_model(9, 2).payload, **change)
+
+
+def test_short_rows_find_the_signals_in_delay_lines():
+    rows = paired_rows(delay_lines().amplitudes[204:222]).astype(np.float32).astype(np.float64)
+    left, right, groups = short_rows(rows, 6)
+    assert left @ right == pytest.approx(rows, abs=1e-4)
+    assert np.count_nonzero(right) < 0.3 * np.count_nonzero(rows)
+    assert max(group.stop - group.start for group in groups) <= 6
+
+
+def test_integer_products_seldom_tip_a_draw(monkeypatch):
+    model = model_of(GaussianSource.random(101, 35, photons=1).state, 2)
+    shots = []
+    for integers in (False, True):
+        monkeypatch.setattr(products, "_HAS_INTEGER_PRODUCTS", integers)
+        assert (products.INTEGERS in make_kernel(model)._constants[1][:, 3]) == integers
+        shots.append(drawn(model, 4096)[0])
+    assert (shots[0] != shots[1]).any(axis=1).mean() < 0.01

@@ -25,6 +25,7 @@ from cumsample.toolkit.jit import (
     inlined,
     load,
     load_one,
+    prefetch,
     splat,
     store,
 )
@@ -42,7 +43,12 @@ _HAS_INTEGER_PRODUCTS = platform.machine().lower() in ("x86_64", "amd64")
 _WIDEST_RANGE, _FEWEST_COLUMNS = 200.0, 16
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
 
+#: The weights that a strip fetches for later tiles, for each column. Four strips fetch enough.
+PREFETCHED = 2
+
 Pair = tuple[Vector, Vector]
+#: Where a tile's weights start, its length, and where to fetch later weights from.
+Span = tuple[int, int, int]
 
 
 def tiles_of(schedule: Schedule, n_normals: int, ranges: Floats) -> Iterator[tuple[Any, ...]]:
@@ -169,7 +175,7 @@ def _plus(total: Pair, pair: Pair, weight: Vector) -> Pair:
 
 @inlined
 def multiply(
-    weights: Floats32, start: int, inner: int, work: Floats32, source: int, target: int, adds: int
+    weights: Floats32, span: Span, work: Floats32, source: int, target: int, adds: int
 ) -> None:
     """One tile of a product. `source` and `target` are offsets in `work`."""
     a = b = c = d = e = f = (splat(0.0), splat(0.0))
@@ -177,7 +183,9 @@ def multiply(
         a, b = _load_pair(work, target), _load_pair(work, target + STRIP)
         c, d = _load_pair(work, target + 2 * STRIP), _load_pair(work, target + 3 * STRIP)
         e, f = _load_pair(work, target + 4 * STRIP), _load_pair(work, target + 5 * STRIP)
+    start, inner, ahead = span
     for column in range(inner):
+        prefetch(weights, ahead + column * PREFETCHED)
         pair, at = _load_pair(work, source + column * STRIP), start + column * TILE
         a, b = _plus(a, pair, load_one(weights, at)), _plus(b, pair, load_one(weights, at + 1))
         c, d = _plus(c, pair, load_one(weights, at + 2)), _plus(d, pair, load_one(weights, at + 3))
@@ -191,14 +199,14 @@ def multiply(
 
 
 @inlined
-def spread_rows(
-    weights: Floats32, start: int, rows: int, work: Floats32, source: int, target: int
-) -> None:
+def spread_rows(weights: Floats32, span: Span, work: Floats32, source: int, target: int) -> None:
     """A tall product of `TILE` columns, whose operands stay in registers."""
     a, b = _load_pair(work, source), _load_pair(work, source + STRIP)
     c, d = _load_pair(work, source + 2 * STRIP), _load_pair(work, source + 3 * STRIP)
     e, f = _load_pair(work, source + 4 * STRIP), _load_pair(work, source + 5 * STRIP)
+    start, rows, ahead = span
     for row in range(rows):
+        prefetch(weights, ahead + row * PREFETCHED)
         total, at = _load_pair(work, target + row * STRIP), start + row * TILE
         total = _plus(_plus(total, a, load_one(weights, at)), b, load_one(weights, at + 1))
         total = _plus(_plus(total, c, load_one(weights, at + 2)), d, load_one(weights, at + 3))
@@ -219,11 +227,13 @@ def _store_integers(work: Floats32, at: int, pair: Pair, unit: Vector, adds: int
 
 @inlined
 def multiply_integers(
-    weights: Floats32, start: int, inner: int, work: Floats32, source: int, target: int, adds: int
+    weights: Floats32, span: Span, work: Floats32, source: int, target: int, adds: int
 ) -> None:
     """As `multiply`, from packed rows. Each target row's unit follows the weights."""
     a = b = c = d = e = f = (splat(0.0), splat(0.0))
+    start, inner, ahead = span
     for column in range(inner):
+        prefetch(weights, ahead + column * PREFETCHED)
         pair, at = _load_pair(work, source + column * STRIP), start + column * TILE
         a = _plus_integers(a, pair, load_one(weights, at))
         b = _plus_integers(b, pair, load_one(weights, at + 1))

@@ -15,6 +15,7 @@ from cumsample.toolkit.jit import (
     inlined,
     load,
     load_one,
+    prefetch,
     splat,
     sqrt,
     store,
@@ -30,6 +31,7 @@ from .products import (
     INTEGERS,
     LARGEST,
     NORMAL_RANGE,
+    PREFETCHED,
     STRIP,
     TRANSPOSED,
     Pair,
@@ -47,6 +49,7 @@ from .randoms import normal
 _MEAN, _LOG_VACUUM, _DARK, _Q, _SCALE, _GAINS, _PER_SITE = 0, 2, 3, 4, 6, 7, 15
 # Weights that stay in the cache need few shots at a time. Those read from memory need more.
 _CACHED_WEIGHTS, _FEW_SHOTS, _MANY_SHOTS = 1 << 19, 64, 128
+_AHEAD = 2048
 # The quick search for a count gives up after so many photons, or below this log probability.
 _SCALES, _UNDERFLOW = 0.5 / np.arange(64, dtype=np.float32).clip(1), -70.0
 
@@ -165,6 +168,7 @@ def _leave(
     store(work, at + (row + earlier + 1) * STRIP, u1)
     store(work, at + packed_at * STRIP, packed(u0, u1, scale))
     store(shots.draws, place, outcome)
+    prefetch(shots.draws, place + 8 * LANES)
     store(shots.flags, group * LANES, load(shots.flags, group * LANES) + clipped)
 
 
@@ -230,12 +234,13 @@ def _draw(
             kind, adds = tiles[tile, 3], tiles[tile, 4]
             for strip in range(strips):
                 rows = strip * stride + source * STRIP, strip * stride + target * STRIP
+                span = start, inner, start + _AHEAD + strip * inner * PREFETCHED
                 if kind == INTEGERS:
-                    multiply_integers(weights, start, inner, work, rows[0], rows[1], adds)
+                    multiply_integers(weights, span, work, rows[0], rows[1], adds)
                 elif kind == TRANSPOSED:
-                    spread_rows(weights, start, inner, work, rows[0], rows[1])
+                    spread_rows(weights, span, work, rows[0], rows[1])
                 else:
-                    multiply(weights, start, inner, work, rows[0], rows[1], adds)
+                    multiply(weights, span, work, rows[0], rows[1], adds)
             start += (inner + (kind == INTEGERS)) * TILE
             for place in range(tiles[tile, 6]):
                 packed_at = _packed_row(target + 2 * place, sizes[3], sizes[1])
