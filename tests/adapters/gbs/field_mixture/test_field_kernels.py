@@ -107,7 +107,11 @@ def test_thin_products_in_the_space_of_the_inputs_equal_the_dense_form(state, mo
     assert schedule_of(field).spread == pytest.approx(schedule_of(dense).spread, abs=1e-4)
     work = sum(step.matrix.size for step in schedule_of(field).steps if isinstance(step, Product))
     assert work < 0.6 * 4 * len(field.excess) * field.n_sites
-    assert_same_outcomes(Model("field-mixture", 2, field, ""), "numba")
+    model = Model("field-mixture", 2, field, "")
+    rounded = drawn(model, 256)[0]
+    monkeypatch.setattr(products, "_HAS_INTEGER_PRODUCTS", False)
+    assert_same_outcomes(model, "numba")
+    assert (rounded != drawn(model, 256)[0]).any(axis=1).mean() < 0.03
 
 
 @pytest.mark.parametrize("pulses", [20, 70])

@@ -5,7 +5,7 @@ a strip: twelve vectors, which leaves every processor four for the operands.
 
 On x86, products of 16-bit integers run twice as fast as float32's. The normals and each site's u
 have known ranges, so they are also kept in that form, two rows in one, after the schedule's rows.
-That moves a site's x by about 1e-4.
+That moves a site's x by about 1e-4, which tips a draw in up to 1% of the shots of 144 sites.
 """
 
 import platform
@@ -41,6 +41,8 @@ LARGEST, NORMAL_RANGE = 32767.0, 6.0
 _HAS_INTEGER_PRODUCTS = platform.machine().lower() in ("x86_64", "amd64")
 # A wider range would leave too few digits, and fewer columns would not repay the conversion.
 _WIDEST_RANGE, _FEWEST_COLUMNS = 200.0, 16
+# With fewer sites the products are a small part of the time.
+_FEWEST_SITES = 96
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
 
 #: The weights that a strip fetches for later tiles, for each column. Four strips fetch enough.
@@ -57,7 +59,10 @@ def tiles_of(schedule: Schedule, n_normals: int, ranges: Floats) -> Iterator[tup
     `ranges` bounds each site's u. Row r is kept as an integer in row `packed_row(r)`.
     """
     known = np.full(schedule.n_rows, np.inf)
-    known[:n_normals] = NORMAL_RANGE
+    if len(ranges) < _FEWEST_SITES:
+        ranges = np.full(len(ranges), np.inf)
+    else:
+        known[:n_normals] = NORMAL_RANGE
     for step in schedule.steps:
         if not isinstance(step, Product):
             size = len(step.gains)

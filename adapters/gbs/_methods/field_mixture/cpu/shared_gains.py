@@ -64,7 +64,8 @@ def _site_constants(field: GaussianField, schedule: Schedule) -> Floats32:
     constants = np.zeros((field.n_sites, _PER_SITE), np.float32)
     log_vacuum = np.log(schedule.q).sum(axis=1) / 2 - field.dark_rates
     # The less likely a photon is at x = 0, the further finding one can move the field.
-    ranges = 6 + (3 if field.has_counts else 2) / np.sqrt(np.fmax(-log_vacuum, 1e-12))
+    reach = 1 / np.sqrt(np.fmax(-log_vacuum, 1e-12))
+    ranges = 6 + 3 * reach if field.has_counts else np.maximum(6, 0.5 + 1.4 * reach)
     constants[:, :_GAINS] = np.column_stack(
         [schedule.means, log_vacuum, field.dark_rates, schedule.q, LARGEST / ranges]
     )
