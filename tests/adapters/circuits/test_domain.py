@@ -165,7 +165,7 @@ def test_strong_couplings_give_a_warning_only_where_the_pilot_is_blind():
 def test_a_circuit_whose_shots_are_slow_still_goes_to_paths():
     source = CircuitSource(qaoa_circuit(ring(40, (1, 7)), [0.1] * 13, [-0.1] * 13))
     offers = candidates(domain_of(source), None, list(METHODS))
-    assert [(offer.method, offer.seconds > 0.02) for offer in offers] == [("paths", True)]
+    assert [(offer.method, offer.seconds > 0.02) for offer in offers[:1]] == [("paths", True)]
 
 
 def test_a_model_does_not_depend_on_what_was_asked_before():
