@@ -1,0 +1,24 @@
+"""The README's picture: the cumulants of shots of Jiuzhang 2.0 against the true ones."""
+
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+from common import jiuzhang
+
+from cumsample import Sampler
+from cumsample.statistics import Tally
+
+source = jiuzhang("P65-5")
+shots = Sampler(source).sample(10_000_000, seed=1).bits
+generator = np.random.default_rng(0)
+figure, axes = plt.subplots(1, 3, figsize=(9, 2.9), layout="constrained")
+for order, ax in enumerate(axes, start=2):
+    subsets = generator.random((1500, source.n_bits)).argsort(axis=1)[:, :order]
+    true = source.cumulants(subsets)
+    found = Tally(source.n_bits, 0, [subsets]).add(shots).cumulants(subsets)
+    ax.plot(1e3 * true, 1e3 * found, ".", markersize=3)
+    ax.axline((0, 0), slope=1, color="black", linewidth=0.7)
+    ax.set(title=f"Cumulants of {order} detectors", xlabel="exact, × 1,000")
+axes[0].set_ylabel("in the shots, × 1,000")
+figure.savefig(sys.argv[1], dpi=80)
