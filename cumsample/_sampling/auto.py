@@ -92,9 +92,11 @@ def candidates(domain: Domain, order: int | None, allowed: Collection[str]) -> l
     offers.sort(
         key=lambda one: (not METHODS[one.method].enumerates, -one.carried, one.seconds, one.method)
     )
-    is_order_chosen = order is not None or isinstance(source, CumulantTable)
-    if is_order_chosen and type(domain) is Domain:
-        # Whoever names an order, or computes a table, wants more orders than the check can see.
+    # Whoever names an order, computes a table or writes a mixture wants more than the check sees.
+    wants_orders = (
+        order is not None or isinstance(source, CumulantTable) or source.overrides("mixture")
+    )
+    if wants_orders and type(domain) is Domain:
         return offers
     chosen = [offer for offer in domain.offers(list(offers)) if offer.method in allowed]
     # A domain may drop what it thinks poor, but what the user asked for must still run.
