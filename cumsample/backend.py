@@ -13,7 +13,7 @@ from .method import METHODS, Method, method_named
 from .method import Kernel as Kernel
 from .model import Model
 
-__all__ = ["Backend", "Kernel", "ModularBackend"]
+__all__ = ["Backend", "ModularBackend"]
 
 
 class Backend(ABC):

@@ -1,6 +1,6 @@
 """The suite that every method, backend and source must pass, a third party's too. It needs pytest.
 
-Subclass a suite under a name that pytest collects, and give it one fixture:
+Subclass a suite under a name that pytest collects, and give it one fixture::
 
     class TestMine(SourceSuite):
         @pytest.fixture

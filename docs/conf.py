@@ -24,7 +24,8 @@ default_role = "code"
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 autodoc_typehints = "none"
 autodoc_mock_imports = ["pytest"]
-napoleon_use_rtype = False
+# Types hold shapes, whose names must not become links.
+napoleon_use_param = napoleon_use_rtype = False
 
 html_theme, html_title = "furo", f"cumsample {release}"
 html_show_copyright = html_copy_source = False
@@ -34,7 +35,7 @@ CONTENTS = {
     "Guides": "guides/: start check methods gbs graphs single-photons circuits deep-circuits iqp "
     "device-data validation formats long-runs gpu extending",
     "Theory": "theory/: cumulants general-methods gaussian-methods single-photon-methods "
-    "circuit-methods angle-mixture error-models notation paper",
+    "circuit-methods angle-mixture error-models validation notation paper",
     "Reference": "reference/: api commands extending errors-and-limits",
     "Project": ": benchmarks ../CHANGELOG ../CONTRIBUTING",
 }

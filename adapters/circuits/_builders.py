@@ -17,7 +17,7 @@ Ising = dict[tuple[int, ...], float]
 
 @uncollected()
 def qaoa_circuit(problem: Any, gammas: Any, betas: Any, *, n_qubits: int | None = None) -> Any:
-    """Build a QAOA circuit: exp(−iγH), then exp(−iβΣX), for each pair of angles, on |+…+⟩.
+    """Build a QAOA circuit: exp(−iγH), then exp(−iβΣX), for each pair of angles, on ``|+…+⟩``.
 
     Parameters
     ----------
