@@ -6,12 +6,12 @@ of qubits with S, ⟨Z_S⟩ = E cos φ_S (Recio-Armengol, Ahmed and Bowles, arXi
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from cumsample.toolkit import Floats, using_threads
+from cumsample.toolkit import Bits, Floats, Floats32, Indices, using_threads
 
 from .._parsing.gates import TOLERANCE, ones
 from .._parsing.pathsum import PathSum
@@ -23,6 +23,9 @@ _SMALL_ANGLE, _SERIES_ERROR = 0.3, 1e-13
 _MAX_LARGE_WORK = 2e8
 # Keeps the cosine of a coupling of π/4 from 0, so that it can be divided out.
 _LARGEST_ANGLE = np.pi / 2 - 1e-7
+_ENTRIES = 1 << 24
+# The eight spins of each byte.
+_SPINS = (1 - 2.0 * (np.arange(256)[:, None] >> np.arange(8) & 1)).astype(np.float32)
 
 
 class PairProducts(NamedTuple):
@@ -143,3 +146,80 @@ class Iqp:
                 masks[number] = masks.get(number, 0) | 1 << qubit
         flipped = sum(1 << qubit for qubit in free if np.cos(2 * self.fields[qubit]) < 0)
         return [(mask, (mask & flipped).bit_count() & 1) for mask in masks.values()]
+
+
+class SampledMoments:
+    """Estimates of ⟨Z_S⟩ for an IQP circuit with many terms, from one set of draws.
+
+    φ_S is the sum of the φ_i of its qubits, less the few terms that two of them share.
+    """
+
+    def __init__(self, iqp: Iqp, draws: int) -> None:
+        self._iqp, self._draws = iqp, draws
+
+    def seconds(self, size: int) -> float:
+        """The rough time of one subset."""
+        form = self._iqp.form
+        per_qubit = len(form.flat.qubits) / form.n_qubits
+        shared = size**2 * per_qubit * form.degree / form.n_qubits
+        return 3e-5 + 1e-8 * size * per_qubit + 3e-10 * self._draws * (3 + size + shared)
+
+    def __call__(self, subsets: Indices) -> Floats:
+        terms_of, angles, values = self._terms_of, self._iqp.form.flat.angles, []
+        for subset in subsets.tolist():
+            terms, counts = np.unique(
+                np.concatenate([terms_of[q] for q in subset]), return_counts=True
+            )
+            terms, counts = terms[counts > 1], counts[counts > 1]
+            excess = (4 * (counts // 2) * angles[terms]).astype(np.float32)
+            phases = self._phases[subset].sum(axis=0) - excess @ self._signs(terms)
+            values.append(np.cos(phases).mean(dtype=np.float64))
+        return np.array(values)
+
+    @functools.cached_property
+    def _holds(self) -> Any:
+        """A sparse matrix of terms × qubits."""
+        from scipy.sparse import csr_array
+
+        flat, shape = self._iqp.form.flat, (len(self._iqp.form.terms), self._iqp.form.n_qubits)
+        return csr_array(
+            (np.ones(len(flat.qubits), np.float32), (flat.numbers, flat.qubits)), shape
+        )
+
+    @functools.cached_property
+    def _terms_of(self) -> list[Indices]:
+        by_qubit = self._holds.tocsc()
+        return np.split(by_qubit.indices, by_qubit.indptr[1:-1])
+
+    @functools.cached_property
+    def _packed(self) -> Bits:
+        """Each qubit's draws, eight to a byte."""
+        shape = self._iqp.form.n_qubits, -(-self._draws // 8)
+        return np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8)
+
+    def _unpacked(self, packed: Bits) -> Floats32:
+        return np.asarray(_SPINS.take(packed, axis=0).reshape(len(packed), 8 * packed.shape[1]))
+
+    def _signs(self, terms: Indices) -> Floats32:
+        """z_g of some terms in every draw."""
+        starts, qubits = self._holds.indptr, self._holds.indices
+        odd, degrees = self._packed[qubits[starts[terms]]], starts[terms + 1] - starts[terms]
+        for place in range(1, degrees.max(initial=0)):
+            longer = degrees > place
+            odd[longer] ^= self._packed[qubits[starts[terms[longer]] + place]]
+        return self._unpacked(odd)
+
+    @functools.cached_property
+    def _phases(self) -> Floats32:
+        """φ_i in every draw."""
+        iqp, flat, count = self._iqp, self._iqp.form.flat, len(self._iqp.fields)
+        spins = self._unpacked(self._packed)
+        with using_threads():
+            phases: Floats32 = iqp.weights.astype(np.float32) @ spins
+        phases += 2 * iqp.fields[:, None]
+        phases *= spins[:count]
+        higher, step = np.flatnonzero(flat.degrees > 2), max(1, _ENTRIES // self._draws)
+        for terms in np.split(higher, range(step, len(higher), step)):
+            adds = self._holds[terms][:, :count].T * (2 * flat.angles[terms]).astype(np.float32)
+            phases += adds @ self._signs(terms)
+        return phases

@@ -12,7 +12,7 @@ from cumsample.toolkit import Flags, Floats, Indices, format_seconds, require_me
 
 from .._parsing.pathsum import MAX_LAYERS, PathSum, repeats_a_layer
 from . import contraction, mps, one_layer, statevector
-from .iqp import Iqp
+from .iqp import Iqp, SampledMoments
 from .mps import MatrixProduct, evolved, is_promising
 from .plan import MAX_SECONDS, MAX_WIDTH, Plan
 
@@ -33,6 +33,8 @@ _LONG_SECONDS, _MAX_JOB_SECONDS = 20.0, 7200.0
 _MAX_BATCHED_SIZE = 6
 # Beyond this many pairs of an IQP circuit, it is quicker to compute all of them at once.
 _MANY_PAIRS = 10_000
+# Past this many terms, Monte Carlo keeps its draws of an IQP circuit, if they are few enough.
+_MANY_TERMS, _MAX_KEPT_DRAWS = 1000, 1 << 26
 # What it takes to cut out a cone, before any engine runs.
 _SECONDS_PER_CONE = 3e-4
 # An engine holds a few copies of its largest complex array.
@@ -54,7 +56,11 @@ class Correlators:
         batched = one_layer.is_quadratic(form) and engine in ("auto", one_layer.NAME)
         self._batched = one_layer.QuadraticMoments(form) if batched else None
         one = form.depth <= 1 and engine in ("auto", one_layer.SAMPLED_NAME)
+        self._sampled: one_layer.MonteCarloMoments | SampledMoments | None
         self._sampled = one_layer.MonteCarloMoments(form, draws) if one else None
+        is_long = len(form.terms) > _MANY_TERMS and draws * form.n_qubits <= _MAX_KEPT_DRAWS
+        if one and is_long and self.iqp:
+            self._sampled = SampledMoments(self.iqp, draws)
         self._whole = statevector.plan(form) if engine in ("auto", statevector.NAME) else None
         self._plans: dict[tuple[int, ...], Plan | None] = {}
         self._moments: dict[int, float] = {}
@@ -232,6 +238,9 @@ class Correlators:
         sampling = count * self._sampled.seconds(size) if self._sampled else np.inf
         if self._sampled and self.engine == one_layer.SAMPLED_NAME:
             return self.engine, sampling
+        widest = self.widest_plan if isinstance(self._sampled, SampledMoments) else None
+        if widest and widest.engine == one_layer.SAMPLED_NAME:
+            return widest.engine, sampling
         if self._whole and self._whole.seconds <= count * _SECONDS_PER_CONE:
             return statevector.NAME, self._whole.seconds
         plans = [self.required_plan(qubits) for qubits in examples]

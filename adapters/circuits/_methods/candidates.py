@@ -47,6 +47,9 @@ def _without_network(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
     others = _quick_to_prepare(source, offers) or Paths().offers(source)[:1]
     if not mixture or (others and METHODS[others[0].method].is_exact):
         return others
+    if source.profile.degree > _DENSE:
+        # A wider radius takes ten times as long on a dense graph, and leaves too short a pilot.
+        others = [offer for offer in others if offer.method != Paths.name or offer.order == 1]
     if any(one.missed for one in computed_figures(AngleMixture().prepare(source, 1))):
         return others + mixture
     # On a sparse graph, windows are as quick, and keep higher orders too.

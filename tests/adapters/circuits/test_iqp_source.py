@@ -175,3 +175,14 @@ def test_the_quick_expansion_of_rotations_keeps_the_fingerprint(circuit, monkeyp
     quick = CircuitSource(circuit).fingerprint()
     monkeypatch.setattr(instructions, "_ROTATIONS", set())
     assert CircuitSource(circuit).fingerprint() == quick
+
+
+def test_monte_carlo_moments_of_many_terms_are_those_of_the_statevector():
+    terms = [term for size in range(1, 6) for term in itertools.combinations(range(12), size)]
+    angles = np.random.default_rng(1).normal(0, 0.02, len(terms)) + 0.2 * (np.arange(1585) < 12)
+    exact = iqp_source(terms=terms, angles=angles, engine="statevector")
+    sampled = iqp_source(terms=terms, angles=angles, engine="monte-carlo")
+    for size in (1, 2, 3, 4):
+        subsets = np.array(list(itertools.combinations(range(5, 12), size)))
+        assert np.abs(exact.moments(subsets)).min() > 0.08
+        assert sampled.moments(subsets) == pytest.approx(exact.moments(subsets), abs=0.02)
