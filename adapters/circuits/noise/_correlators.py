@@ -103,7 +103,7 @@ def _matrices(gates: Sequence[Gate]) -> Iterator[tuple[tuple[int, ...], Floats]]
 _ROUNDING = 1e-13
 _WIRES_PER_WORD = 32
 # Sorting a string takes this many times as long as passing it through a step.
-_MERGING_WORK = 3
+_MERGING_WORK = 8
 
 
 def state_work(steps: Sequence[Transfer], measured: Sequence[int]) -> tuple[int, int]:
