@@ -13,7 +13,7 @@ from .window import SPARE_CANDIDATES
 # The methods that read a table of cumulants, in the order in which they are worth trying.
 _CAVITY, _DOUBLE_ELISION, _SINGLE_ELISION = "cavity", "double-elision", "single-elision"
 DEFAULT_WINDOW, _NARROW_WINDOW = 10, 7
-_NOISY_WINDOWS = (7, 5, 3)
+_NOISY_WINDOWS, _PRICED_WINDOWS = (7, 5, 3), 8
 # Parent sets hold all correlations up to the first degree, and most up to the second.
 _SPARSE, _DENSE = 4.0, 8.0
 # Up to this strength, a truncation at low order loses little at any degree.
@@ -65,14 +65,19 @@ def _quick_to_prepare(source: CircuitSource, offers: list[Offer]) -> list[Offer]
     exact = [offer for offer in offers if METHODS[offer.method].is_exact]
     enumerated = [offer for offer in exact if METHODS[offer.method].enumerates]
     structured = [offer for offer in exact if offer not in enumerated]
-    # These draw twirled noise. Windows follow the channels as given, where the cones are small.
-    untwirled = [] if source.is_listable else _untwirled_windows(source, of(Window.name))
-    if exact := enumerated * source.is_listable or structured:
-        return exact + untwirled
+    if enumerated and source.is_listable:
+        return enumerated
+    # Other methods draw twirled noise. Windows follow the channels as given, in small light cones.
+    is_pauli = source.noise is None or source.noise.is_pauli
+    if structured:
+        return structured + ([] if is_pauli else _noisy_windows(source, of(Window.name)))
     paths = of(Paths.name)
     others = [offer for offer in offers if _is_third_party(offer)]
-    if source.noise is not None and paths:
-        return paths[:1] + untwirled + paths[1:] + others
+    if source.noise is not None:
+        # A wider radius cannot mend what twirling changes.
+        paths = paths[:1] if source.noise.twirling_caveats else paths
+        if noisy := paths + _noisy_windows(source, of(Window.name)):
+            return noisy + others
     profile = source.profile
     # If paths is no candidate, the user has named an order or wants a log_prob.
     patience = _RUNNER_UP_SECONDS if paths else _LONGEST_SECONDS
@@ -113,20 +118,17 @@ def _windows(source: CircuitSource, offers: list[Offer], patience: float) -> lis
     return []
 
 
-def _untwirled_windows(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
-    if not offers or source.noise is None or source.noise.is_pauli:
+def _noisy_windows(source: CircuitSource, offers: list[Offer]) -> list[Offer]:
+    if not offers or source.noise is None:
         return []
+    nearest = np.argsort(-source.ties(), axis=1, kind="stable")
+    examples = range(0, source.n_bits, source.n_bits // _PRICED_WINDOWS + 1)
     for order in _NOISY_WINDOWS:
-        qubits = source.readout.qubits_of(_typical_window(source, order + SPARE_CANDIDATES))
-        if source.n_bits * source.noise._given.state_seconds(qubits) <= _RUNNER_UP_SECONDS:
+        windows = ([bit, *nearest[bit, : order + SPARE_CANDIDATES - 1]] for bit in examples)
+        prices = (source.noise._given.state_seconds(source.readout.qubits_of(w)) for w in windows)
+        if all(source.n_bits * price <= _RUNNER_UP_SECONDS for price in prices):
             return [Offer(Window.name, order, order, Window().seconds(source.n_bits, order))]
     return []
-
-
-def _typical_window(source: CircuitSource, size: int) -> list[int]:
-    strengths = source.ties()
-    bit = int(np.argsort(strengths.sum(axis=1), kind="stable")[source.n_bits // 2])
-    return [bit, *np.argsort(-strengths[bit], kind="stable")[: size - 1].tolist()]
 
 
 def _window_seconds(source: CircuitSource, order: int) -> float:
@@ -136,5 +138,7 @@ def _window_seconds(source: CircuitSource, order: int) -> float:
         return source.correlators.whole_seconds
     if source.n_bits * source.correlators.widest_plan.seconds > _LONGEST_SECONDS:
         return np.inf
-    qubits = source.readout.qubits_of(_typical_window(source, order))
-    return source.n_bits * source.correlators.marginal_seconds(qubits)
+    strengths = source.ties()
+    bit = int(np.argsort(strengths.sum(axis=1), kind="stable")[source.n_bits // 2])
+    bits = [bit, *np.argsort(-strengths[bit], kind="stable")[: order - 1].tolist()]
+    return source.n_bits * source.correlators.marginal_seconds(source.readout.qubits_of(bits))

@@ -71,8 +71,15 @@ def factors(terms: Sequence[Term], angles: Floats, n_qubits: int) -> list[Factor
 
     found = []
     for qubits, parts in _without_triangles(_maximal(list(groups))).items():
-        whole = factor(qubits, [number for part in parts for number in groups[part]])
-        if len(parts) == 1 or sum(layer.digits for layer in whole.layers) <= _MAX_HIDDEN_DIGITS:
+        numbers = [number for part in parts for number in groups[part]]
+        # A layer's table doubles with each independent term, so a vast one must not be built.
+        is_vast = (
+            len(qubits) > _MAX_HIDDEN_DIGITS < _rank([_mask(terms[n], qubits) for n in numbers])
+        )
+        whole = None if is_vast else factor(qubits, numbers)
+        if whole and (
+            len(parts) == 1 or sum(one.digits for one in whole.layers) <= _MAX_HIDDEN_DIGITS
+        ):
             found.append(whole)
         else:
             found += [factor(part, groups[part]) for part in parts]
@@ -134,6 +141,15 @@ def _layer(level: int, terms: dict[int, Term], qubits: tuple[int, ...], angles: 
     basis = [span[1 << digit] for digit in range(len(span).bit_length() - 1)]
     parities = {qubit: sum(_digits_with(basis, qubits.index(qubit))) for qubit in places}
     return Layer(level, places, table, parities)
+
+
+def _rank(masks: list[int]) -> int:
+    """The number of masks that are independent under exclusive or."""
+    basis: list[int] = []
+    for mask in masks:
+        if rest := functools.reduce(lambda left, one: min(left, left ^ one), basis, mask):
+            basis.append(rest)
+    return len(basis)
 
 
 def _mask(term: Sequence[Spin], qubits: tuple[int, ...]) -> int:
