@@ -17,6 +17,7 @@ from cumsample.toolkit import (
     Flags,
     Floats,
     Indices,
+    all_subsets,
     checked_subsets,
     digest,
     one_of,
@@ -42,7 +43,7 @@ DEFAULT_DRAWS = 1 << 14
 FEW_SECONDS = 15.0
 # The wait may be longer where the only other way is a twirl that changes the outcomes.
 _UNTWIRLED_SECONDS = 90.0
-_UNPRICED_SUBSETS = 100
+_UNPRICED_SUBSETS, _QUICK_SECONDS = 100, 2.0
 _MAX_READOUT_TERMS = 1 << 16
 _MAX_DRAWS = 1 << 22
 # A state with such bonds, like GHZ or W, has no high orders of its own.
@@ -73,7 +74,10 @@ class CircuitSource(CumulantSource):
         or one for each qubit.
     engine : str, default "auto"
         How correlators are computed: "closed-form", "monte-carlo", "statevector",
-        "tensor-network" or "mps". The default takes the cheapest for each light cone.
+        "tensor-network" or "mps". The default takes the cheapest for each light cone. The closed
+        form and Monte Carlo take one layer of diagonal gates, a state vector takes a cone of 26
+        qubits, and a tensor network takes arrays of 2^26 entries. Monte Carlo is used only where
+        the exact engines are slow.
     draws : int, default 16384
         The number of samples in a Monte Carlo estimate of a correlator.
     noise : optional
@@ -88,7 +92,7 @@ class CircuitSource(CumulantSource):
     InputError
         If the circuit has unbound parameters, a loop, or a gate that the noise model cannot run.
     LimitError
-        If the circuit has too many qubits or gates.
+        If the circuit has too many gates, or over 4,096 qubits or bits.
 
     Examples
     --------
@@ -142,7 +146,10 @@ class CircuitSource(CumulantSource):
                 raise InputError(f"The {engine} engine takes no noise between gates. Leave it out.")
             readout, defining = self.noise.readout(readout), (*defining, self.noise.digest)
         self._hold(Correlators(path_sum(program, measured), engine, draws), readout, defining)
-        self._written = program.gates, measured
+        self._written, self._is_dynamic = (
+            (program.gates, measured),
+            len(program.owners) > program.n_qubits,
+        )
         if engine != "auto":
             self.correlators.required_plan([self.correlators.widest])
 
@@ -176,6 +183,7 @@ class CircuitSource(CumulantSource):
         self._exact: NoisyCircuit | Correlators = self.noise or ideal
         # The gates before their swaps were undone, and the wires that are measured.
         self._written: tuple[list[Gate], list[int]] | None = None
+        self._is_dynamic = False
 
     def restricted(self, bits: Indices, *, alone: bool = False) -> "CircuitSource":
         """The source of some of the bits.
@@ -306,6 +314,11 @@ class CircuitSource(CumulantSource):
         super().fill_table(arrays)
 
     def ties(self) -> Floats:
+        # Deferred measurements hide which bits are neighbours, so their covariances are used.
+        if self._is_dynamic and self.noise and self.table_seconds_or_never(2) <= _QUICK_SECONDS:
+            pairs, squares = all_subsets(self.n_bits, 2), np.zeros((self.n_bits,) * 2)
+            squares[tuple(pairs.T)] = self.cumulants(pairs).round(10) ** 2
+            return squares + squares.T
         qubits, damping = self.readout.qubits, self.readout.damping
         strengths = structural_correlations(self.form)[np.ix_(qubits, qubits)]
         strengths *= np.outer(damping, damping) ** 2

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from circuit_cases import complete, on_a_line, qiskit_distribution, ring
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit.library import RXGate, XGate
+from qiskit.circuit import Parameter
+from qiskit.circuit.library import RXGate, RZZGate, XGate
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Chi, Kraus, SuperOp
-from qiskit.transpiler import CouplingMap
+from qiskit.transpiler import CouplingMap, InstructionProperties, Target
 from scipy.stats import chisquare
 
 import cumsample
@@ -224,6 +225,9 @@ def test_instructions_that_do_nothing_still_have_their_errors():
     assert rate(built(("rzz", 0, 0, 1)), (0, 0.15)) == pytest.approx(0.08)
     assert rate(built(("rx", 0, 0)), (0.15, 0)) == pytest.approx(0.1)
     assert rate(built(("barrier", 0)), model_with((flip(0.2), ["barrier"]))) == 0
+    target = Target(num_qubits=2)
+    target.add_instruction(RZZGate(Parameter("t")), {(0, 1): InstructionProperties(error=0.12)})
+    assert rate(built(("rzz", 0, 0, 1)), target) == pytest.approx(0.08)
 
 
 def test_each_measurement_of_a_qubit_has_its_own_error():

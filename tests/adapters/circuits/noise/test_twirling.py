@@ -79,6 +79,19 @@ def test_small_light_cones_keep_their_channels():
     assert abs((1 - twirled.moments([[4]])[0]) / 2 - truth) > 0.04
 
 
+def test_many_rounds_of_measurement_on_two_qubits():
+    circuit = QuantumCircuit(2, 26)
+    for bit in range(26):
+        circuit.ry(0.5, 0)
+        circuit.cx(0, 1)
+        circuit.measure(1, bit)
+        circuit.reset(1)
+    # Each round flips the first qubit with the same probability, and noise mixes it further.
+    for form, kept in ((None, 1), ((0.03, 0), 0.96)):
+        expected = (1 - (kept * np.cos(0.5)) ** np.arange(1, 27)) / 2
+        assert rates(CircuitSource(circuit, noise=form)) == pytest.approx(expected, abs=0.015)
+
+
 def test_a_twirl_is_a_doubt_only_where_it_changes_the_outcomes():
     strong, weak = (CircuitSource(chains(1, 26), noise=damping(p)) for p in (0.15, 0.002))
     sampler = Sampler(strong, "paths")

@@ -86,6 +86,16 @@ def test_wide_projectors_and_strings_are_exact():
     assert found.evs == pytest.approx([0.99**50 / 2, 0.98**50, -(0.98**50)])
 
 
+def test_a_value_may_follow_a_mid_circuit_measurement():
+    circuit = QuantumCircuit(2, 1)
+    circuit.ry(1.0, 0)
+    circuit.measure(0, 0)
+    with circuit.if_test((0, 1)):
+        circuit.h(1)
+    found = CumulantEstimator().run([(circuit, ["XI", "IX", "IZ"])]).result()[0].data.evs
+    assert found == pytest.approx([np.sin(0.5) ** 2, 0, np.cos(1)], abs=1e-12)
+
+
 def test_a_change_of_basis_adds_no_noise():
     circuit = QuantumCircuit(1)
     circuit.h(0)
