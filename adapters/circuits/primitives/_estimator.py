@@ -128,7 +128,7 @@ class CumulantEstimator(Emulating, BaseEstimatorV2):  # type: ignore[misc]
         return PrimitiveResult(results, metadata={"version": 2})
 
     def _run_pub(self, pub: Any, groups: list[Group], shots: int, job: Job, first_shot: int) -> Any:
-        bare, values = pub.circuit.remove_final_measurements(inplace=False), pub.parameter_values
+        bare, values = _without_final_measurements(pub.circuit), pub.parameter_values
         bound, which = np.broadcast_arrays(
             np.arange(values.size).reshape(values.shape),
             np.arange(pub.observables.size).reshape(pub.observables.shape),
@@ -170,6 +170,22 @@ class CumulantEstimator(Emulating, BaseEstimatorV2):  # type: ignore[misc]
         }
         stds = np.sqrt(variances, out=variances)
         return PubResult(DataBin(evs=evs, stds=stds, shape=pub.shape), metadata=metadata)
+
+
+def _without_final_measurements(circuit: Any) -> Any:
+    """Qiskit's own method also removes a qubit's last measurement when a condition reads it."""
+    if not any(step.is_control_flow() and step.clbits for step in circuit.data):
+        return circuit.remove_final_measurements(inplace=False)
+    kept, used = [], set[Any]()
+    for step in reversed(circuit.data):
+        bits = (*step.qubits, *step.clbits)
+        if step.name != "barrier" and not (step.name == "measure" and used.isdisjoint(bits)):
+            kept.append(step)
+            used.update(bits)
+    bare = circuit.copy_empty_like()
+    for step in reversed(kept):
+        bare.append(step)
+    return bare
 
 
 def _source(job: Job, circuit: Any) -> CircuitSource:
