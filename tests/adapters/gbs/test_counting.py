@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from gaussian_cases import haar_unitary
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, expm
+from thewalrus.quantum import photon_number_covmat
 from thewalrus.symplectic import squeezing, two_mode_squeezing
 
 import cumsample
@@ -15,7 +16,7 @@ from cumsample.adapters.gbs._domain import GbsDomain
 from cumsample.adapters.gbs._methods.counting import counting, counting_before_loss
 from cumsample.backend import candidate_backends
 from cumsample.toolkit import all_patterns, all_subsets, check_model, pilot_shots, shot_uniforms
-from support import unchecked
+from support import data_file, unchecked
 
 R, PHASES, ALPHA = np.array([0.5, 0.8]), np.array([0.4, 1.9]), np.array([0.3, 0, 0.2j, -0.1])
 MATRIX = haar_unitary(5, 1)[:4] * np.sqrt([0.9, 0.7, 0.8, 0.6, 0.75])
@@ -253,3 +254,26 @@ def test_a_large_grouped_state_has_total_moments(monkeypatch):
     table = cumsample.cumulants(source, 2, dtype=np.float64)
     variance = (1 - table.of_order(1) ** 2).sum() / 4 + table.of_order(2).sum() / 2
     assert source.total_moments()[1] == pytest.approx(variance, rel=0.01)
+
+
+def test_the_energy_of_hot_pyrrole_has_its_variance():
+    data = np.load(data_file("vibronic/pyrrole_1000K.npz"))
+    source, energies = GaussianSource(data["cov"], data["means"], resolving=True), data["energies"]
+    true = energies @ photon_number_covmat(data["means"], data["cov"]) @ energies
+    sampler = Sampler(source, preserve=[cumsample.Quantity.linear(energies)])
+    found = (sampler.sample(60_000, seed=1).outcomes @ energies).var()
+    assert found == pytest.approx(true, rel=0.025)
+
+
+def test_spent_photons_make_way_alike_in_both_kernels():
+    matrix = expm(0.03j * np.ones((12, 12)))
+    source = GaussianSource.from_experiment(
+        [0.9] * 6, matrix, True, displacements=0.1, resolving=True
+    )
+    model = unchecked(source, "photon-chain", 4)
+    uniforms = shot_uniforms(1, 0, 256, model.n_uniforms)
+    (fast, clipped), (plain, _) = (
+        candidate_backends(name)[0].compile(model).draw(uniforms) for name in ("numba", "numpy")
+    )
+    assert clipped.mean() > 0.5
+    assert (fast != plain).any(axis=1).mean() < 0.03

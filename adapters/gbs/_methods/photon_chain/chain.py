@@ -27,6 +27,9 @@ DAMPING = 0.01
 #: A photon whose only partner retires would have no amplitude. Its field keeps this fraction at
 #: least.
 LEAST_FIELD = 1e-3
+#: An old photon makes way for a mode's further photons, which would otherwise stay a shift, if its
+#: couplings to the later modes are below this fraction of theirs.
+SPENT = 0.1
 # Couplings are sparse if a photon's neighbours hold under so many photons, and this fraction of
 # all.
 _FEW_NEIGHBOURS, _SMALL_FRACTION = 3.0, 0.2

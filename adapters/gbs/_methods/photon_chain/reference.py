@@ -11,7 +11,15 @@ from cumsample import Model
 from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Indices, Kernel
 
 from ..scattered import with_scattering
-from .chain import DAMPING, LEAST_FIELD, OVERFLOW, PHASE_GRID, PhotonChainModel, standard_normals
+from .chain import (
+    DAMPING,
+    LEAST_FIELD,
+    OVERFLOW,
+    PHASE_GRID,
+    SPENT,
+    PhotonChainModel,
+    standard_normals,
+)
 from .parity import ParityRepair
 
 
@@ -26,7 +34,8 @@ class _Table(NamedTuple):
     """Each shot's photons, oldest first: how many, their modes, and the field g at each.
 
     A retired photon's shift follows its field: it gains `bends` times the `drifts` of g since.
-    In a sparse state, `waiting` counts each mode's photons that are outside the table.
+    In a sparse state, `waiting` counts each mode's photons that are outside the table. The
+    present mode has `spilled` photons that found no room, and each became the shift `units`.
     """
 
     held: Indices
@@ -35,6 +44,8 @@ class _Table(NamedTuple):
     bends: Array
     drifts: Array
     waiting: Indices
+    spilled: Indices
+    units: Array
 
 
 def loop_hafnian(pairs: Array, fields: Array, slopes: Array) -> Array:
@@ -85,7 +96,7 @@ def _damped_ratio(above: Array, below: Array, damping: Floats | float) -> Array:
 
 
 class _ReferenceKernel(Kernel):
-    width, shots_per_call = 64, 512
+    width, shots_per_call, revision = 64, 512, 2
 
     def __init__(self, chain: PhotonChainModel) -> None:
         self._chain, self._scales, self._ahead = chain, chain.scales, chain.ahead
@@ -105,7 +116,9 @@ class _ReferenceKernel(Kernel):
         clipped = np.zeros(shots, np.bool_)
         slots = np.zeros((shots, chain.order + 1), np.int64)
         by_mode = np.zeros_like(g), np.zeros_like(g), np.zeros(g.shape, np.int64)
-        table = _Table(slots[:, 0].copy(), slots, slots + 0j, *by_mode)
+        table = _Table(
+            slots[:, 0].copy(), slots, slots + 0j, *by_mode, slots[:, 0].copy(), slots[:, 0] + 0j
+        )
         for n, detector in enumerate(chain.owners):
             while chain.is_sparse and len(rows := self._exchange(g, table, n)):
                 self._retire_oldest(g, table, rows, n - 1)
@@ -121,8 +134,9 @@ class _ReferenceKernel(Kernel):
                 outcomes[rows, detector] += self._measure(g, table, rows, size, n, *drawn)
             if chain.ends[n]:
                 table.held[:] = 0
-            if len(rows := np.flatnonzero(table.held > chain.order)):
+            while len(rows := np.flatnonzero(table.held > chain.order)):
                 self._retire_oldest(g, table, rows, n)
+                self._restore(g, table, rows, n)
                 clipped[rows] = True
         stored = np.minimum(outcomes, OVERFLOW).astype(np.uint8)
         self._parity.mend(stored, clipped, parities)
@@ -194,6 +208,7 @@ class _ReferenceKernel(Kernel):
             added, at = np.minimum(k, chain.order + 1 - size), np.arange(len(k))
             inverse = _damped_ratio(beta * series[at, k - 1], k * series[at, k], self._damping[n])
             step = (k - added) * inverse
+            table.spilled[rows], table.units[rows] = (k - added) * (size > 0), inverse
         else:
             # A click is one photon on top of a coherent state w, which has the weight |f′(w)|².
             added, powers = np.ones_like(k), np.arange(series.shape[1] - 1)
@@ -205,6 +220,16 @@ class _ReferenceKernel(Kernel):
         table.modes[rows, size:], table.fields[rows, size:] = n, g[rows, n, None]
         table.held[rows] += added
         return counts if chain.has_counts else np.minimum(counts, 1)
+
+    def _restore(self, g: Array, table: _Table, rows: Indices, n: int) -> None:
+        """Turn one more of mode n's photons back from a shift, if the oldest can make way."""
+        ahead = self._ahead[n] / self._scales**2
+        is_spent = (ahead[table.modes[rows, 0]] < SPENT * ahead[n]) & (not self._chain.is_sparse)
+        if len(rows := rows[(table.spilled[rows] > 0) & is_spent]):
+            self._move(g, table, rows, n, -table.units[rows])
+            table.modes[rows, -1], table.fields[rows, -1] = n, table.fields[rows, -2]
+            table.spilled[rows] -= 1
+            table.held[rows] += 1
 
     def _retire_oldest(self, g: Array, table: _Table, rows: Indices, n: int) -> None:
         """Turn a photon into the shift of z that gives later modes the same mean field."""

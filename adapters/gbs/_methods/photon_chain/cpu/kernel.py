@@ -55,7 +55,7 @@ def _starting_rows(chain: PhotonChainModel, scales: Floats) -> Floats32:
 class ChainKernel(Kernel):
     """Shots that depend on their own uniforms alone, whichever others run beside them."""
 
-    width = 64
+    width, revision = 64, 2
 
     def __init__(self, chain: PhotonChainModel) -> None:
         self._chain, self._programs, self._parity = (

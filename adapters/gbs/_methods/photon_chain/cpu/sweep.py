@@ -10,7 +10,7 @@ import numpy as np
 from cumsample.toolkit import Array, Bits, Flags, Floats, Floats32, Indices
 from cumsample.toolkit.jit import compiled_bare, inlined
 
-from ..chain import LEAST_FIELD, OVERFLOW
+from ..chain import LEAST_FIELD, OVERFLOW, SPENT
 from .matchings import BLOCK, SLOT, Programs, evaluate
 from .rows import BETA, FIELD, follow, read, shift, write
 from .site import (
@@ -148,7 +148,9 @@ def _measure(
                 step = beta * click_point(site, lane, k, product)
             elif added < k:
                 above, below = beta * term(site, k - 1, lane), k * term(site, k, lane)
-                step = (k - added) * _damped_ratio(above, below, model.damping[mode])
+                unit = _damped_ratio(above, below, model.damping[mode])
+                step, tables.present[shot, 1] = (k - added) * unit, unit
+            tables.present[shot, 2] = k - added if model.has_counts and size else 0
             if step != 0:
                 shift(model.planes, rows, shot, mode, 0 if clipped[shot] else mode, step)
                 _move(pairs, tables, shot, size, mode, step)
@@ -203,6 +205,30 @@ def _retire(
             for i in range(size):
                 if norm(tables.fields[shot, i]) < LEAST_FIELD**2:
                     tables.fields[shot, i] = LEAST_FIELD
+
+
+@compiled_bare
+def _restore(model: Modes, tables: Tables, rows: Floats32, mode: int) -> None:
+    """Turn one more of the mode's photons back from a shift, if the oldest can make way.
+
+    `present` now holds one photon's shift, and how many are to return. Those shots stay queued.
+    """
+    size = tables.modes.shape[1] - 1
+    count, tables.queued[size + 1] = tables.queued[size + 1], 0
+    for place in range(0 if model.is_sparse else count):
+        shot = tables.queues[size + 1, place]
+        is_spent = model.ahead[mode, tables.modes[shot, 0]] < SPENT * model.ahead[mode, mode]
+        if tables.present[shot, 2].real > 0 and is_spent:
+            step = -np.complex128(tables.present[shot, 1])
+            shift(model.planes, rows, shot, mode, 0, step)
+            _move(model.pairs, tables, shot, size, mode, step)
+            tables.modes[shot, size], tables.fields[shot, size] = (
+                mode,
+                tables.fields[shot, size - 1],
+            )
+            tables.present[shot, 2] -= 1
+            tables.queues[size + 1, tables.queued[size + 1]] = shot
+            tables.queued[size + 1] += 1
 
 
 @compiled_bare
@@ -279,4 +305,6 @@ def sweep(
                 _measure(
                     model, programs, tables, site, rows, uniforms, outcomes, clipped, mode, size
                 )
-        _retire(model, programs, tables, waiting, rows, mode)
+        while queued[-1]:
+            _retire(model, programs, tables, waiting, rows, mode)
+            _restore(model, tables, rows, mode)
