@@ -40,7 +40,8 @@ class FewClicks:
         log_ratios = (form - np.linalg.slogdet(own)[1]) / 2 + detectors.dark_rates
         self.no_click = float(np.exp(log_none))
         self.one_click = float((np.exp((log_none + log_ratios).clip(max=0)) - self.no_click).sum())
-        self._paired = np.flatnonzero(log_ratios < _NEVER)[:_MOST_PAIRED]
+        can_click = (detectors.on(np.arange(count)[:, None]) != np.eye(width)).any(axis=(1, 2))
+        self._paired = np.flatnonzero((log_ratios < _NEVER) & can_click)[:_MOST_PAIRED]
         rows = left.reshape(count, width, -1)[self._paired]
         rows = rows if right is None else np.tensordot(rows, right.T, 1)
         couplings = (rows**2).reshape(len(rows), width, count, width).sum(axis=(1, 3))

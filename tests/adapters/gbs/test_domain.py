@@ -1,4 +1,4 @@
-"""What the domain knows of a state, and `auto` on light with structure."""
+"""What the domain knows of a state, and `auto` on Gaussian states with structure."""
 
 import itertools
 import warnings
@@ -49,22 +49,24 @@ def test_independent_parts(few_modes, monkeypatch):
         (1, {"groups": [[0, 2], [1], [3, 4], [5], [6], [7]]}),
     ],
 )
-def test_quiet_and_impossible_shots_against_the_whole_law(losses, options, factored, monkeypatch):
+def test_few_clicks_and_impossible_shots_against_enumeration(
+    losses, options, factored, monkeypatch
+):
     monkeypatch.setattr(detectors, "_FEW_MODES", 0 if factored else 512)
     source = twins([0.5, 0.9], np.kron(haar_unitary(4, 1)[:2], np.eye(2)) * losses, **options)
-    quiet, law = FewClicks(source.detectors), source.marginal(range(source.n_bits))
+    few, probabilities = FewClicks(source.detectors), source.marginal(range(source.n_bits))
     patterns = all_patterns(source.n_bits)
-    assert (quiet.no_click, quiet.one_click) == pytest.approx(
-        (law[0], law[patterns.sum(1) == 1].sum()), abs=1e-12
+    assert (few.no_click, few.one_click) == pytest.approx(
+        (probabilities[0], probabilities[patterns.sum(1) == 1].sum()), abs=1e-12
     )
-    assert np.array_equal(quiet.impossible(patterns, has_counts=False), law < 1e-13)
+    assert np.array_equal(few.impossible(patterns, has_counts=False), probabilities < 1e-13)
 
 
 def test_twins_must_count_alike():
-    quiet = FewClicks(mixed_twins(2, resolving=True).detectors)
+    few = FewClicks(mixed_twins(2, resolving=True).detectors)
     counts = np.array(list(itertools.product(range(3), repeat=4)), np.uint8)
     unequal = counts[:, ::2].sum(axis=1) != counts[:, 1::2].sum(axis=1)
-    assert np.array_equal(quiet.impossible(counts, has_counts=True), unequal)
+    assert np.array_equal(few.impossible(counts, has_counts=True), unequal)
     triangle = FewClicks(GaussianSource.from_graph(1 - np.eye(3), 2).detectors)
     assert triangle.impossible(np.array([[2, 1, 1], [3, 1, 0]]), has_counts=True).tolist() == [0, 1]
 
@@ -120,6 +122,6 @@ def test_twins_behind_one_unitary_never_click_alone():
         Sampler(source, "cavity", 2).sample(10, seed=1)
 
 
-def test_a_graph_of_twenty_nodes_is_listed_whole():
+def test_a_graph_of_twenty_nodes_is_enumerated():
     source = GaussianSource.from_graph(nx.gnp_random_graph(20, 0.5, seed=1), 8)
     assert Sampler(source).method == "exact"
