@@ -7,8 +7,8 @@ import numpy as np
 from cumsample import Model
 from cumsample.toolkit import Kernel
 
-from ._arguments import Struct
 from ._chain import Batch
+from ._device import Struct
 from ._table import TableKernel
 
 
@@ -18,12 +18,12 @@ def make_kernel(model: Model) -> Kernel:
 
 
 def filter_rows(n_bits: int) -> dict[str, int]:
-    """The sizes of the fields of `Filter`."""
+    """The sizes of the fields of `Filter` in cavity.cu."""
     return {"D": comb(n_bits, 2)} | dict.fromkeys(["w", "g", "delta", "ceiling", "terms"], n_bits)
 
 
 def cavity_walk(model: Model, table: Struct, batch: Batch) -> None:
-    """Run the filter on cumulants that the shots share or do not."""
+    """Run the filter on one table for all shots, or on a table for each shot."""
     for n in range(model.n_bits):
         batch.launch("cavity_rows", table, batch.state, n, rows=n)
         if model.order >= 4 and n >= 3:

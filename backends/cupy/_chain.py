@@ -12,18 +12,18 @@ import numpy as np
 from cumsample import LimitError, Model
 from cumsample.toolkit import Bits, Flags, Floats, Floats32, Kernel, format_bytes
 
-from ._arguments import Struct
-from ._device import Device, Program
+from ._device import Device, Program, Struct
 from ._discovery import working_devices
 
 # A batch takes this fraction of what the tables leave. The rest is for cuBLAS and other programs.
-_MEMORY_SHARE = 0.5
-# Bounds what the host holds: the sampler keeps several batches for each GPU.
+_MEMORY_FRACTION = 0.5
+# This bounds the host's memory, since the sampler keeps several batches for each GPU.
 _MAX_UNIFORMS_PER_CALL = 1 << 22
 # CUDA's limit on the last axis of a grid.
 _MAX_BLOCKS = 65_535
 
-#: The floats a shot of one `Lanes`, or a struct of such by the names of its fields.
+#: The number of floats that a shot takes in one `Lanes` array of lanes.cuh; or, for a struct of
+#: such arrays, that number for each field.
 StateRows: TypeAlias = "int | Mapping[str, StateRows]"
 
 
@@ -33,7 +33,7 @@ def _total_rows(rows: StateRows) -> int:
 
 @attrs.frozen
 class Station:
-    """A GPU with a model on it."""
+    """A model's compiled kernels and tables on one GPU."""
 
     device: Device
     program: Program
@@ -81,7 +81,7 @@ class ChainKernel(Kernel):
                 if room >= self._block_bytes:
                     program = device.program(self.program_name, self.width)
                     self._idle.put(Station(device, program, self.upload(device)))
-                    blocks = min(blocks, int(_MEMORY_SHARE * room) // self._block_bytes)
+                    blocks = min(blocks, int(_MEMORY_FRACTION * room) // self._block_bytes)
         self.n_devices = self._idle.qsize()
         if not self.n_devices:
             raise self._too_large(working_devices(), table_bytes + self._block_bytes)
@@ -110,7 +110,7 @@ class ChainKernel(Kernel):
         """Draw if there are uniforms, else score `bits`."""
         clipped, log_prob = np.empty(len(bits), np.bool_), np.empty(len(bits))
         start, size = 0, len(bits)
-        with self._station() as station:
+        with self._idle_gpu() as station:
             while start < len(bits):
                 part = slice(start, start + size)
                 try:
@@ -160,7 +160,7 @@ class ChainKernel(Kernel):
         return Struct(**{name: self._allocate(device, n_blocks, rows[name]) for name in rows})
 
     @contextlib.contextmanager
-    def _station(self) -> Iterator[Station]:
+    def _idle_gpu(self) -> Iterator[Station]:
         station = self._idle.get()
         try:
             with station.device.lock, station.device.current():

@@ -24,12 +24,12 @@ def compare_with_cpu(model: Model, kernel: Kernel) -> None:
     expected, found = _first_shots(reference, model), _first_shots(kernel, model)
     different = np.count_nonzero((expected != found).any(axis=1))
     if different > _MOST_DIFFERENT * _SHOTS:
-        raise _distrust(f"{different} of {_SHOTS} shots", model, backend.name)
+        raise _mismatch_error(f"{different} of {_SHOTS} shots", model, backend.name)
     if method.scores(model):
         ours, theirs = _log_prob(kernel, expected), _log_prob(reference, expected)
         close = np.isclose(ours, theirs, _LOG_PROB_TOLERANCE, _LOG_PROB_TOLERANCE)
         if np.mean(~close) > _MOST_DIFFERENT:
-            raise _distrust("probabilities", model, backend.name)
+            raise _mismatch_error("probabilities", model, backend.name)
 
 
 def _first_shots(kernel: Kernel, model: Model) -> Bits:
@@ -44,7 +44,7 @@ def _log_prob(kernel: Kernel, shots: Bits) -> Floats:
     return np.concatenate([kernel.log_prob(block) for block in blocks])[: len(shots)]
 
 
-def _distrust(what: str, model: Model, backend: str) -> UnavailableError:
+def _mismatch_error(what: str, model: Model, backend: str) -> UnavailableError:
     return UnavailableError(
         f"The GPU's {what} by {model.method} differ from those of the {backend} backend. Use the "
         "numba backend, and run benchmarks/gpu.py to test the GPU."

@@ -1,4 +1,4 @@
-"""Finding the GPUs that work. Every run asks, so the cheapest signs of their absence come first."""
+"""Finding the GPUs that work. Every run does this, so the cheapest tests come first."""
 
 import ctypes
 import functools
@@ -38,7 +38,7 @@ def working_devices() -> list["Device"]:
     version = str(getattr(cupy, "__version__", "of no version"))
     if not (major := re.match(r"\d+", version)) or int(major[0]) < _LEAST_VERSION:
         raise _unavailable(f"it needs CuPy {_LEAST_VERSION} or later, not {version}", _INSTALL)
-    devices, failure = _survey(cupy)
+    devices, failure = _tested_devices(cupy)
     if not devices:
         raise _unavailable(failure, "check the driver, CUDA_VISIBLE_DEVICES and the gpu extra")
     return devices
@@ -60,7 +60,7 @@ def _import_cupy() -> ModuleType:
 
 
 @functools.cache
-def _survey(cupy: ModuleType) -> tuple[list["Device"], str]:
+def _tested_devices(cupy: ModuleType) -> tuple[list["Device"], str]:
     """The devices to use, or else what went wrong. A broken installation may raise anything."""
     from ._device import Device
 

@@ -10,10 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cumsample import CumulantTable, Model
 from cumsample.toolkit import Array, Indices, Kernel, all_subsets, binomials
 
-from ._arguments import DeviceArray, Struct
 from ._chain import Batch, ChainKernel
-from ._device import Device, fill
-from ._elision import marginal_rows
+from ._device import Device, DeviceArray, Struct, fill
+from ._single_elision import marginal_rows
 from ._table import order_starts, upload_table
 
 # For each order of the table, where the rows that a product takes from it start.

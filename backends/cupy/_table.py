@@ -9,9 +9,8 @@ import numpy as np
 from cumsample import CumulantTable, Model
 from cumsample.toolkit import Array
 
-from ._arguments import DeviceArray, Struct
 from ._chain import ChainKernel, StateRows
-from ._device import Device, fill
+from ._device import Device, DeviceArray, Struct, fill
 
 
 def order_starts(n_bits: int, order: int) -> list[int]:

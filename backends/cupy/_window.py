@@ -5,9 +5,8 @@ import numpy as np
 from cumsample import Model
 from cumsample.toolkit import Kernel, Network
 
-from ._arguments import Struct
 from ._chain import Batch, ChainKernel
-from ._device import Device
+from ._device import Device, Struct
 
 
 def make_kernel(model: Model) -> Kernel:

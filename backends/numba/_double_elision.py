@@ -20,8 +20,7 @@ from ._elision_chain import (
     row_of,
 )
 from ._elision_products import GROUPS, multiply_tile, prefetches_per_entry
-from ._elision_sweep import sweep_tile
-from ._elision_tiles import PANEL_ROWS, Tile, Tiles, make_tiles, row_start
+from ._elision_tiles import PANEL_ROWS, Tile, Tiles, make_tiles, row_start, sweep_tile
 from .toolkit import add, choose2, choose3, get, put
 
 
@@ -40,7 +39,7 @@ def _sweep(cumulants: Cumulants, marginals: Marginals, tiles: Tiles, n: int) -> 
     """Add to the sums every term of step n that holds a three-bit marginal."""
     groups = len(marginals.z)
     n_later = len(cumulants.zero) - 1 - n if cumulants.order == 5 else 0
-    # Floats from one prefetch to the next, so that a tile arrives over the whole of the one before.
+    # The floats between prefetches, which spread the loading of a tile over the work on the last.
     pace = -(-groups * LANES // (groups + prefetches_per_entry(n_later)))
     for low in range(0, n - 1, PANEL_ROWS):
         starts, sizes = tiles.starts[low // PANEL_ROWS], tiles.sizes[low // PANEL_ROWS]
@@ -57,7 +56,7 @@ def _sweep(cumulants: Cumulants, marginals: Marginals, tiles: Tiles, n: int) -> 
 def _high_bias(
     cumulants: Cumulants, marginals: Marginals, tiles: Tiles, group: int, n: int
 ) -> Vector:
-    """Orders 4 and 5 of B."""
+    """The terms of orders 4 and 5 in B, the shift of the conditional mean."""
     bias = get(tiles.order4_bias, group)
     put(tiles.order4_bias, group, 0)
     if cumulants.order == 5:
@@ -72,7 +71,7 @@ def _high_bias(
 def _use_newest_E2(
     cumulants: Cumulants, marginals: Marginals, tiles: Tiles, group: int, n: int
 ) -> Vector:
-    """Add order 2 to the sums of E1. Gives order 3 of B."""
+    """Add order 2 to the sums of E1. Returns the terms of order 3 in B."""
     pairs, triples = choose2(n), row_of(cumulants, 3, choose3(n))
     bias = splat(0)
     for i in range(n):

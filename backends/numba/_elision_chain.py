@@ -3,7 +3,7 @@
 Two things differ from the reference, neither of which changes the distribution. Marginals are
 divided by the product of the conditional probabilities drawn so far, not of the one-bit marginals,
 so P is always 1 and float32 holds any number of bits. And E1 and E2 are kept times the z of their
-missing bits, as every sum wants them. Offsets count vectors, which hold a shot a lane.
+missing bits, as every sum needs them. Offsets count vectors, which have one shot in each lane.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,7 @@ _TINY = 1e-30
 class Cumulants(NamedTuple):
     """A table in float32. An order that it lacks is one row of zeros, which `row_of` points to.
 
-    `zero` and `one` are each bit's own probabilities, which 1 ± κ would lose for a dim bit.
+    `zero` and `one` are each bit's own probabilities, since 1 ± κ would lose a small one.
     """
 
     order: int
@@ -61,7 +61,7 @@ class Marginals(NamedTuple):
 
 
 def make_marginals(n_bits: int, *groups: int) -> Marginals:
-    """Room for the state of a walk."""
+    """Allocate the marginals, with a leading axis for the groups if their number is given."""
     line, triangle = n_bits + 1, comb(n_bits + 2, 2)
     sizes = (line, line, triangle, triangle, line, line)
     return Marginals(*(aligned_zeros(*groups, size * LANES) for size in sizes))
@@ -111,7 +111,7 @@ def floored(value: Vector, sign: Vector) -> Vector:
 def draw_spin(
     cumulants: Cumulants, n: int, bias: Vector, draws: Floats32, clipped: Floats32
 ) -> tuple[Vector, Vector]:
-    """Draw spin n. Gives z_n, and the factor that takes a marginal to the new scale."""
+    """Draw spin n. Returns z_n, and the factor that takes a marginal to the new scale."""
     own_zero, own_one = cumulants.zero[n], cumulants.one[n]
     zero, one = own_zero + 0.5 * bias, own_one - 0.5 * bias
     margin = -ROUNDING / 2

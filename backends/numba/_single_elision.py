@@ -24,7 +24,7 @@ def make_kernel(model: Model) -> Kernel:
 
 @inlined
 def _two_rows(cumulants: Cumulants, marginals: Marginals, n: int, i: int) -> Vector:
-    """Add the terms whose largest earlier bit is i or i + 1 to the sums. Gives their part of B."""
+    """Sum the terms whose largest earlier bit is i or i + 1, and return their part of B."""
     _, weights, G, E1, G_sums, E1_sums = marginals
     pairs, triples = choose2(n), row_of(cumulants, 3, choose3(n))
     low, high, higher = choose2(i), choose2(i + 1), choose2(i + 2)
@@ -61,7 +61,7 @@ def _walk(cumulants: Cumulants, draws: Floats32, clipped: Floats32, marginals: M
             if n & 1:
                 first_pair = load_one(cumulants.order2, choose2(n))
                 add(marginals.G_sums, 0, first_pair * get(marginals.weights, 0))
-            # Turning round at each step starts on the rows that are still in the cache.
+            # The direction alternates, so that each step starts on rows that are still cached.
             for i in range(0, n - 1, 2):
                 bias += _two_rows(cumulants, marginals, n, n - 2 - i if n & 1 else i)
             z_n, rescale = draw_spin(cumulants, n, bias, draws[group], clipped[group])

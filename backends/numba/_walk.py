@@ -1,4 +1,4 @@
-"""Drawing and scoring through one compiled walk over the bits, as elision and cavity do."""
+"""The base of the elision and cavity kernels, whose one pass over the bits draws or scores."""
 
 from abc import abstractmethod
 
@@ -9,7 +9,7 @@ from cumsample.toolkit.jit import LANES, LINE
 
 
 def frozen(array: Array) -> Floats32:
-    """Read-only float32, so that tables in memory and on disk share one compiled kernel."""
+    """A read-only float32 array, so that tables in memory or on disk use one compiled kernel."""
     if array.dtype != np.float32:
         cure = "Compute the table with dtype='float32'."
         require_memory(4 * array.size, "A float32 copy of the table", cure)
@@ -22,7 +22,7 @@ def frozen(array: Array) -> Floats32:
 class WalkKernel(Kernel):
     """A kernel whose shots go through `walk` in groups of `LANES`."""
 
-    # The same on every processor, so that a run can be resumed on another.
+    # The width is the same on every processor, so that a run can be resumed on another.
     width = LINE
 
     @abstractmethod

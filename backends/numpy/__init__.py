@@ -4,6 +4,6 @@ from cumsample.backend import ModularBackend
 
 
 class NumpyBackend(ModularBackend):
-    """Slow, and easy to read."""
+    """Runs each method in plain NumPy, which is slow but easy to read."""
 
     name = "numpy"

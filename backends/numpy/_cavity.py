@@ -1,6 +1,9 @@
 """The cavity filter, for orders up to 4.
 
-It carries w_i = s_i q(A∖i) / q(A) and the connected part D_ij of the same ratio for a pair.
+Let A be the bits drawn so far, s their spins, and q the probability of their values. The filter
+carries w_i = s_i q(A∖i) / q(A), and the connected part D_ij of the same ratio for a pair of bits.
+From these it finds the conditional mean m of the next spin, and the gradient g of m with respect to
+w. Once that spin s is drawn, t = s / (1 + s m) is its own w, and the earlier w move by t D g.
 """
 
 import functools
@@ -25,7 +28,7 @@ def make_kernel(model: Model) -> Kernel:
 
 
 def _symmetric(row: Floats, n: int, rank: int) -> Floats:
-    """A row of the table as a symmetric tensor, zero where two indices meet."""
+    """A row of the table as a symmetric tensor, zero where two indices are equal."""
     tensor = np.zeros((n,) * rank + row.shape[1:])
     for indices in itertools.permutations(all_subsets(n, rank).T):
         tensor[indices] = row
@@ -51,7 +54,7 @@ def _mean_and_gradient(rows: list[Floats], w: Floats, D: Floats) -> tuple[Floats
 
 
 def cavity_walk(arrays: Sequence[Array], floor: float, chain: Chain) -> None:
-    """Run the filter on cumulants that the shots share (flat) or do not (subsets × shots)."""
+    """Run the filter on flat arrays of cumulants, or on subsets × shots if they differ."""
     s, w, ceiling = np.zeros((3, chain.n_bits, chain.n_shots))
     D = np.zeros((chain.n_bits, chain.n_bits, chain.n_shots))
     for n in range(chain.n_bits):

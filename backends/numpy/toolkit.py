@@ -1,4 +1,4 @@
-"""The chain rule, which every method walks: drawing bits, or scoring given ones."""
+"""The chain rule, by which every reference kernel draws bits or scores given ones."""
 
 from collections.abc import Callable, Sequence
 

@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from cumsample.backends.cupy._arguments import Struct
-from cumsample.backends.cupy._device import program_source
+from cumsample.backends.cupy._device import Struct, program_source
 
 from .pretend_cupy import Machine
 from .pretend_memory import DeviceError, Gpu
