@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from cumsample import Sampler
-from cumsample.backends.cupy import CupyBackend, device
+from cumsample.backends.cupy import CupyBackend
+from cumsample.backends.cupy import _device as device
 from cumsample.errors import LimitError
 from cumsample.testing import CASES, all_patterns, example_model
 
