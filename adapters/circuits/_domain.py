@@ -25,11 +25,11 @@ from cumsample.toolkit import (
     table_bytes,
 )
 
-from ._analysis import past_cones, proxies
 from ._analysis.conserved import conserved
 from ._analysis.energy import by_size, energies, energy_tolerance, exact_mean, hamiltonian
-from ._analysis.subsets import SubsetChooser
 from ._builders import Ising
+from ._checking import past_cones, proxies
+from ._checking.subsets import SubsetChooser
 from ._correlators.one_layer import SAMPLED_NAME
 from ._methods.angle_mixture.method import AngleMixture, computed_figures
 from ._methods.candidates import DEFAULT_WINDOW, likeliest_first
@@ -115,7 +115,8 @@ class CircuitDomain(Domain):
         return [Part(bits, self.source.restricted(bits)) for bits in self._parts]
 
     def conserved(self) -> list[Conserved]:
-        return conserved(self.source)
+        source = self.source
+        return conserved(source.form, source.readout, has_gate_noise=source.noise is not None)
 
     def covariance(self) -> Floats | None:
         iqp = None if self.source.noise else self.source.correlators.iqp

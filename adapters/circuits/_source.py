@@ -104,6 +104,10 @@ class CircuitSource(CumulantSource):
     array([0.41, 0.09, 0.09, 0.41])
     """
 
+    # The gates before their swaps were undone, and the wires that are measured.
+    _written: tuple[list[Gate], list[int]] | None = None
+    _is_dynamic = False
+
     @uncollected()
     def __init__(
         self,
@@ -146,10 +150,8 @@ class CircuitSource(CumulantSource):
                 raise InputError(f"The {engine} engine takes no noise between gates. Leave it out.")
             readout, defining = self.noise.readout(readout), (*defining, self.noise.digest)
         self._hold(Correlators(path_sum(program, measured), engine, draws), readout, defining)
-        self._written, self._is_dynamic = (
-            (program.gates, measured),
-            len(program.owners) > program.n_qubits,
-        )
+        self._written = program.gates, measured
+        self._is_dynamic = len(program.owners) > program.n_qubits
         if engine != "auto":
             self.correlators.required_plan([self.correlators.widest])
 
@@ -181,9 +183,6 @@ class CircuitSource(CumulantSource):
         self.correlators, self.form, self.readout = ideal, ideal.form, readout
         self.n_bits, self._hash = len(readout.qubits), digest(*defining)
         self._exact: NoisyCircuit | Correlators = self.noise or ideal
-        # The gates before their swaps were undone, and the wires that are measured.
-        self._written: tuple[list[Gate], list[int]] | None = None
-        self._is_dynamic = False
 
     def restricted(self, bits: Indices, *, alone: bool = False) -> "CircuitSource":
         """The source of some of the bits.

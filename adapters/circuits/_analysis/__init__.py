@@ -1,1 +1,1 @@
-"""What is known about a circuit before it is sampled, and so what its shots are checked against."""
+"""What is known about a circuit before it is sampled."""

@@ -1,7 +1,6 @@
 """What every shot of a circuit obeys, in terms of its bits."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,17 +24,14 @@ from .._parsing.gates import (
     rotation,
 )
 from .._parsing.pathsum import PathSum, PathSumBuilder, family
-
-if TYPE_CHECKING:
-    from .._source import CircuitSource
+from .._readout import Readout
 
 
-def conserved(source: "CircuitSource") -> list[Conserved]:
+def conserved(form: PathSum, readout: Readout, *, has_gate_noise: bool) -> list[Conserved]:
     """Fixed parities and Hamming weights, among the bits that no noise touches."""
-    readout = source.readout
     unwritten = np.flatnonzero(readout.qubits < 0)
     rules = [Conserved("the unwritten bits", unwritten, 0)] if len(unwritten) else []
-    if source.noise is not None:
+    if has_gate_noise:
         return rules
     bit_of: dict[int, int] = {}
     for bit in np.flatnonzero(readout.damping == 1).tolist():
@@ -43,9 +39,9 @@ def conserved(source: "CircuitSource") -> list[Conserved]:
             rules.append(Conserved("a repeated measurement", [first, bit], 0, 2))
     if not bit_of:
         return rules
-    for qubits, value in fixed_parities(source.form, bit_of):
+    for qubits, value in fixed_parities(form, bit_of):
         rules.append(Conserved("a parity", sorted(map(bit_of.__getitem__, qubits)), value, 2))
-    for qubits, value in fixed_weights(source.form) if family(source.form) == "general" else ():
+    for qubits, value in fixed_weights(form) if family(form) == "general" else ():
         if all(qubit in bit_of for qubit in qubits):
             bits = sorted(map(bit_of.__getitem__, qubits))
             rules.append(Conserved("a number of ones", bits, value))

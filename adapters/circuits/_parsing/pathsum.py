@@ -318,4 +318,5 @@ def structure(form: PathSum) -> str:
     name = {"IQP": "IQP", "QAOA": f"QAOA at p = {form.depth}"}.get(
         family(form), f"a general circuit of {form.depth} layer{'s' * (form.depth > 1)}"
     )
-    return f"{name} on {form.n_qubits} qubits, {len(form.terms):,} terms of degree ≤ {form.degree}"
+    terms = f"{len(form.terms):,} term{'s' * (len(form.terms) > 1)}"
+    return f"{name} on {form.n_qubits} qubits, {terms} of degree ≤ {form.degree}"

@@ -104,8 +104,12 @@ def kraus_operators(error: PauliError) -> Array:
 
 def error_if(error: PauliError, wire: int, value: bool) -> PauliError:
     """An error that acts only where another wire, which holds an outcome, has a value."""
-    acting, sign = of_error(error), -1 if value else 1
-    taken, skipped = (np.outer([1, 0, 0, s], [1, 0, 0, s]) / 2 for s in (sign, -sign))
-    matrix = np.kron(taken, acting) + np.kron(skipped, np.eye(len(acting)))
+    kraus, taken = kraus_operators(error), np.diag([not value, value]).astype(np.float64)
+    identity, size = np.eye(kraus.shape[1]), kraus.shape[1]
+    # Each operator is paired with a multiple of the identity in phase, to spare the control.
+    scales = np.linalg.norm(kraus, axis=(1, 2)) / np.sqrt(size)
+    phases = np.exp(1j * np.angle(np.trace(kraus, axis1=1, axis2=2).round(12)))
+    skipped = np.kron(np.eye(2) - taken, identity) * (scales * phases)[:, None, None]
+    matrix = of_kraus(np.kron(taken[None], kraus) + skipped)
     wires = (*error.wires, wire)
     return PauliError(wires, from_damping(matrix.diagonal()), (IDENTITY,) * len(wires), matrix)

@@ -18,7 +18,7 @@ def checked_rules(circuit, **noise):
     """Each rule, once no possible pattern has broken it."""
     source = CircuitSource(circuit, **noise)
     possible = all_patterns(source.n_bits)[source.marginal(range(source.n_bits)) > 1e-12]
-    rules = conserved(source)
+    rules = conserved(source.form, source.readout, has_gate_noise=source.noise is not None)
     for rule in rules:
         gaps = possible[:, rule.bits].sum(axis=1).astype(int) - rule.value
         assert not (gaps % rule.modulus if rule.modulus else gaps).any()

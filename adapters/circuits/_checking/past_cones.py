@@ -7,9 +7,9 @@ import numpy as np
 from cumsample import LimitError, Model
 from cumsample.toolkit import Bits, Figure, Floats, Indices, tolerances
 
+from .._analysis.parities import suggested_parities
 from .._methods.peps.estimates import Estimates, estimates_of
 from .._source import CircuitSource
-from .parities import suggested_parities
 
 # The estimated time that the check may spend on an engine that the user did not ask for.
 _PARITY_SECONDS, _NETWORK_SECONDS = 3.0, 6.0

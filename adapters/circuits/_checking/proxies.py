@@ -16,10 +16,10 @@ from cumsample.toolkit import (
     unchecked_model,
 )
 
+from .._analysis.energy import energies, energy_tolerance
 from .._builders import Ising
 from .._methods.paths.method import Paths
 from .._source import CircuitSource
-from .energy import energies, energy_tolerance
 
 QUBITS = 18
 _FEWEST_SHOTS, _SHOTS = 256, 2048
