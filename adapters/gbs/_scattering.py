@@ -121,7 +121,7 @@ def _scatter(
     for shot in range(len(photons)):
         total, label = 0, splat(0.0)
         for origin in range(photons.shape[1]):
-            count = np.int64(photons[shot, origin])
+            count: Any = np.int64(photons[shot, origin])
             store(origins, total, label)
             while count > LANES:
                 total, count = total + LANES, count - LANES

@@ -181,7 +181,7 @@ class GaussianState:
         """The same inputs, all interfering, on other modes. There are no dark counts by default."""
         watched = tuple(map(tuple, groups))
         means = np.concatenate([centres.real, centres.imag])
-        changes = {"dark_counts": np.zeros(len(watched)), "indistinguishability": 1.0} | changes
+        changes = {"dark_counts": np.zeros(len(watched)), "indistinguishability": 1.0, **changes}
         return attrs.evolve(self, amplitudes=amplitudes, means=means, groups=watched, **changes)
 
     def attenuated(self, efficiency: float) -> "GaussianState":

@@ -116,7 +116,7 @@ def input_blocks(field: GaussianField, size: int) -> Iterator[Block]:
         K = v.astype(P.dtype) @ P[read, live]
         block, H = _condition(field, sites, K[:, read.start - first : read.stop - first] @ v.T)
         # Each site takes its part out of the later sites' K, which is held transposed.
-        mixing = np.linalg.inv(np.eye(len(v)) + turned(H, block.gains.T).T)
+        mixing: Array = np.linalg.inv(np.eye(len(v)) + turned(H, block.gains.T).T)
         K = turned(block.axes.mT, mixing.T).T.astype(P.dtype) @ K
         P[live, live] -= K.T @ turned(H.astype(P.dtype), K)
         yield attrs.evolve(
