@@ -103,6 +103,10 @@ class ReleasedHooks:
         request = Request(cast("CumulantSource", self), method, order)
         return request.planned(candidate_backends("auto")).model
 
+    def earlier_fingerprints(self) -> tuple[str, ...]:
+        """What earlier releases called this source, so that their unfinished runs still resume."""
+        return ()
+
     def validation_suite(self) -> "Suite | None":
         """The tests that this kind of source adds to a validation report."""
         from ._utils import plugins

@@ -343,7 +343,8 @@ class Sampler:
         run = Run(path, n_shots, seed, resume=resume, overwrite=overwrite, batch_size=batch_size)
         client = None if client is None else checked_client(client)
         with run.held():
-            record = run.finished(self._request)
+            origin = self._first_request.source if self._first_request else None
+            record = run.finished(attrs.evolve(self._request, origin=origin))
             if record is None:
                 cores = None if client is None else UNKNOWN_CORES
                 record = run.complete(run.prepare(self._request, cores, self._engine), client)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cumsample import InputError
-from cumsample.cli.adapter import Adapter, InputPath, count
+from cumsample.cli.adapter import Adapter, ArrayPath, count
 from cumsample.formats.toolkit import file_kind, read_array, read_text, without_comment
 from cumsample.toolkit import existing_file
 
@@ -23,20 +23,6 @@ _USUAL_NAMES = {
     "couplings": ("couplings", "j"),
     "angles": ("angles", "theta", "parameters", "params"),
 }
-
-
-class ArrayPath(InputPath):
-    """FILE, or FILE:NAME for one array of several. As a string it is the file alone."""
-
-    array_name: str | None = None
-
-    @classmethod
-    def parse(cls, text: str) -> "ArrayPath":
-        file, _, name = text.rpartition(":")
-        is_named = not Path(text).exists() and Path(file).is_file()
-        path = cls(file if is_named else text)
-        path.array_name = name if is_named else None
-        return path
 
 
 class IqpAdapter(Adapter):

@@ -151,6 +151,9 @@ class CircuitSource(CumulantSource):
             readout, defining = self.noise.readout(readout), (*defining, self.noise.digest)
         self._hold(Correlators(path_sum(program, measured), engine, draws), readout, defining)
         self._written = program.gates, measured
+        if noise is not None and not twirl:
+            rates = {"readout_error": readout_error, "depolarizing": depolarizing}
+            self._twirled_arguments = {"circuit": circuit, "noise": noise, "draws": draws, **rates}
         self._is_dynamic = len(program.owners) > program.n_qubits
         if engine != "auto":
             self.correlators.required_plan([self.correlators.widest])
@@ -284,6 +287,11 @@ class CircuitSource(CumulantSource):
 
     def fingerprint(self) -> str:
         return self._hash
+
+    def earlier_fingerprints(self) -> tuple[str, ...]:
+        # Release 0.2 twirled all noise.
+        arguments = getattr(self, "_twirled_arguments", None)
+        return (CircuitSource(**arguments, twirl=True).fingerprint(),) if arguments else ()
 
     def moments(self, subsets: ArrayLike) -> Floats:
         rows = checked_subsets(subsets, self.n_bits)

@@ -3,11 +3,10 @@
 import argparse
 import logging
 from contextlib import AbstractContextManager
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from cumsample import CumulantSource, InputError
-from cumsample.cli.adapter import Adapter, InputPath, count
+from cumsample.cli.adapter import Adapter, ArrayPath, InputPath, count
 from cumsample.formats.toolkit import is_number, number_in
 from cumsample.toolkit import Array
 
@@ -50,19 +49,8 @@ _USUAL_NAMES = {
 }
 
 
-class ArrayPath(InputPath):
-    """FILE, or FILE:NAME for one array of several. As a string it is the file alone."""
-
-    array_name: str | None = None
-
-    @classmethod
-    def parse(cls, text: str) -> Self:
-        file, _, name = text.rpartition(":")
-        if Path(text).exists() or not Path(file).is_file():
-            return cls(text)
-        path = cls(file)
-        path.array_name = name
-        return path
+class ArrayFile(ArrayPath):
+    """An array's file, which knows the names that each role usually has."""
 
     def read(self, role: str) -> Array:
         return read_array(self, self.array_name, _USUAL_NAMES.get(role, (role,)))
@@ -72,8 +60,8 @@ def _size_or_path(text: str) -> int | InputPath:
     return count(text) if text.isdecimal() else InputPath(text)
 
 
-def _number_or_path(text: str) -> complex | ArrayPath:
-    return number_in(text) if is_number(text) else ArrayPath.parse(text)
+def _number_or_path(text: str) -> complex | ArrayFile:
+    return number_in(text) if is_number(text) else ArrayFile.parse(text)
 
 
 def add_detector_arguments(parser: argparse.ArgumentParser) -> None:
@@ -120,7 +108,7 @@ class GbsAdapter(Adapter):
     }
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
-        file: dict[str, Any] = {"type": ArrayPath.parse, "metavar": "FILE"}
+        file: dict[str, Any] = {"type": ArrayFile.parse, "metavar": "FILE"}
         each: dict[str, Any] = {"type": _number_or_path, "metavar": "X|FILE"}
         add = parser.add_argument_group(
             "a state from its covariance",
@@ -226,12 +214,12 @@ def _values(arguments: argparse.Namespace, *roles: str) -> dict[str, Any]:
     """Those of these options that were given, each a number or the array in its file."""
     given = _given(**{role: getattr(arguments, role) for role in roles})
     return {
-        role: value.read(role) if isinstance(value, ArrayPath) else value
+        role: value.read(role) if isinstance(value, ArrayFile) else value
         for role, value in given.items()
     }
 
 
-def _stored_beside(cov: ArrayPath, role: str) -> Array | None:
+def _stored_beside(cov: ArrayFile, role: str) -> Array | None:
     """An array saved with the covariance. Ignoring it would sample another state."""
     if not any(name.lower() in _USUAL_NAMES[role] for name in array_shapes(cov)):
         return None

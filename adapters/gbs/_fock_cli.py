@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from cumsample import CumulantSource, InputError
 from cumsample.cli.adapter import Adapter, InputPath, count
 
-from ._cli import ArrayPath, add_detector_arguments, detector_options
+from ._cli import ArrayFile, add_detector_arguments, detector_options
 from ._fock.source import FockSource
 from ._io.arrays import joined, naming
 from ._state.experiment import ROWS
@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     from cumsample.validation import Suite
 
 
-def _numbers_or_path(text: str) -> list[int] | ArrayPath:
+def _numbers_or_path(text: str) -> list[int] | ArrayFile:
     """A list such as 1,1,0, which may be written as the ket |1,1,0>, or else a file."""
     if re.fullmatch(r"[|\[(]?\s*\d+([,\s]+\d+)*\s*[>⟩\])]?", text):
         return [int(number) for number in re.findall(r"\d+", text)]
-    return ArrayPath.parse(text)
+    return ArrayFile.parse(text)
 
 
 class FockAdapter(Adapter):
@@ -36,7 +36,7 @@ class FockAdapter(Adapter):
         ).add_argument
         add(
             "--transmission",
-            type=ArrayPath.parse,
+            type=ArrayFile.parse,
             metavar="FILE",
             nargs="+",
             help="the amplitudes: one file, or the real and the imaginary part",
@@ -90,7 +90,7 @@ class FockAdapter(Adapter):
         if imaginary:
             matrix = joined(matrix, imaginary[0], " and ".join(paths))
         files = [*paths, photons, arguments.groups, arguments.dark_counts]
-        if isinstance(photons, ArrayPath):
+        if isinstance(photons, ArrayFile):
             photons = photons.read("photons")
         with naming(*(file for file in files if isinstance(file, InputPath))):
             source = FockSource(matrix, photons, arguments.rows or "inputs", **options)

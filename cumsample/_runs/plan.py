@@ -117,7 +117,7 @@ def conflicts(record: Record, request: Request, n_shots: int, seed: int | None) 
     if (record.ones, record.given) != (condition.ones, condition.given):
         before, now = (condition_text(one.ones, one.given) for one in (record, condition))
         found.append(f"{before}, not {now}")
-    if request.source_hash() != record.source_hash:
+    if not request.has_source(record.source_hash):
         found.insert(0, "another source")
     return "; ".join(found)
 

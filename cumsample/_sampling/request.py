@@ -93,6 +93,8 @@ class Request:
     condition: Selection = attrs.field(factory=Selection)
     bound: float | None = attrs.field(default=None, converter=_checked_bound)
     preserve: tuple[Quantity, ...] = ()
+    #: The source that `source` was prepared from, if that is a model.
+    origin: CumulantSource | Model | None = None
     #: False where `source` is a model only because the request was resolved once already.
     model_given: bool = attrs.field()
 
@@ -116,6 +118,14 @@ class Request:
             return self.source.source_hash
         with parallel.using_threads(self.threads):
             return self.source.fingerprint()
+
+    def has_source(self, source_hash: str) -> bool:
+        """Whether a record's hash is of this source, as this release or an earlier one read it."""
+        if source_hash == self.source_hash():
+            return True
+        return (
+            not isinstance(self.source, Model) and source_hash in self.source.earlier_fingerprints()
+        )
 
     def model(self) -> Model:
         """The model, built unless the source is one."""

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from ..errors import InputError
 from ..model import Model
@@ -14,7 +14,7 @@ from ..source import CumulantSource
 if TYPE_CHECKING:
     from ..validation._suite import Suite
 
-__all__ = ["Adapter", "InputPath", "count"]
+__all__ = ["Adapter", "ArrayPath", "InputPath", "count"]
 
 
 class Adapter(ABC):
@@ -121,6 +121,27 @@ class Adapter(ABC):
 
 class InputPath(str):
     """The name of a file that a command reads, and so must never write over."""
+
+
+class ArrayPath(InputPath):
+    """FILE, or FILE:NAME for one array of several. As a string it is the file alone."""
+
+    array_name: str | None = None
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """The `type` of an option that names an array.
+
+        Parameters
+        ----------
+        text : str
+            What the user typed.
+        """
+        file, _, name = text.rpartition(":")
+        is_named = not Path(text).exists() and Path(file).is_file()
+        path = cls(file if is_named else text)
+        path.array_name = name if is_named else None
+        return path
 
 
 def input_paths(arguments: argparse.Namespace) -> list[Path]:

@@ -9,6 +9,7 @@ import pytest
 
 import cumsample
 from cumsample import Check, Choice, CumulantTable, Model, Record, Sampler
+from cumsample.adapters.circuits import CircuitSource
 from cumsample.adapters.gbs import GaussianSource
 from cumsample.cli.main import main
 from cumsample.formats import read_shots
@@ -71,6 +72,17 @@ def test_an_unfinished_run_of_a_newer_method_is_finished(name, tmp_path):
     assert sampler.sample_to_file(output, n_shots, resume=True).seed == 1
     same = (np.load(output) == sampler.sample(n_shots, seed=1).outcomes).all(axis=1)
     assert same.mean() > 0.99
+
+
+def test_a_run_under_noise_that_was_twirled_then_still_resumes(tmp_path):
+    aer, qiskit = pytest.importorskip("qiskit_aer.noise"), pytest.importorskip("qiskit")
+    circuit, noise = qiskit.QuantumCircuit(1), aer.NoiseModel()
+    circuit.x(0)
+    noise.add_all_qubit_quantum_error(aer.amplitude_damping_error(0.2), "x")
+    before, now = (CircuitSource(circuit, noise=noise, twirl=twirl) for twirl in (True, False))
+    record = Sampler(before).sample_to_file(tmp_path / "shots.npy", 100, seed=1)
+    assert now.fingerprint() != before.fingerprint()
+    assert Sampler(now).sample_to_file(tmp_path / "shots.npy", 100, resume=True) == record
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -131,6 +131,9 @@ class GaussianField(Storable):
         total = quantum + classical + float(self.means @ self.means)
         return min(max(quantum / total, 0.0), 1.0) if total > 1e-12 else 0.0
 
+    #: The name that release 0.2 gave it.
+    quantum_share = quantum_fraction
+
 
 def _sparse_if_so(matrix: Floats) -> Any:
     from scipy import sparse
