@@ -64,9 +64,9 @@ SHOTS_AT_ORDER_5 = 400_000
 OPERATIONS_A_NORMAL, OPERATIONS_A_SITE = 35, 50
 
 
-def rate_of(sampler, seconds=0.6):
+def rate_of(sampler, seconds=0.3):
     count = shots_in(sampler, seconds)
-    return count / min(timed(sampler.sample, count, seed=1)[1] for _ in range(3))
+    return count / min(timed(sampler.sample, count, seed=1)[1] for _ in range(7))
 
 
 def speed(name, method, order, scale):

@@ -1,4 +1,4 @@
-"""What `auto` takes for ordinary states of light, how long it needs to choose, and how close it is.
+"""What `auto` takes for ordinary Gaussian states, how long it needs to choose, and how close it is.
 
 python benchmarks/light.py [WORD ...]    runs the states whose names hold one of the words
 
@@ -129,7 +129,7 @@ def main(words):
         print(f"{name:30}{sampler.method:>14} {sampler.order:<2}{seconds:5.1f} CPU s  ", *slopes)
         sys.stdout.flush()
         for line in [sampler.reason] * (
-            "first candidate whose pilot agreed with the source." not in sampler.reason
+            "fastest candidate that passed the check." not in sampler.reason
         ):
             print("   ", line)
         for miss in check.misses:

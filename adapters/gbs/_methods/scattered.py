@@ -14,8 +14,8 @@ from .._state.gaussian import GaussianState
 # As `_scattering.KEY_UNIFORMS`, whose module loads Numba.
 _KEY_UNIFORMS = 3
 _OVERFLOW = 255
-# The outcomes of one call stay in the cache.
-_BYTES_PER_CALL = 1 << 20
+# The outcomes of one call stay in the cache, and threads seldom fault in the same huge page.
+_BYTES_PER_CALL = 1 << 22
 _SECONDS_PER_ORIGIN, _SECONDS_PER_BIN = 1e-9, 1e-10
 
 
