@@ -1,128 +1,204 @@
-"""The faults method against the shots that it was fitted to. It needs the `qec` extra.
+"""The faults method against held-out shots. It needs the `benchmarks` extra.
 
-A logical error rate is PyMatching's, on the circuit's own error model.
+A logical error rate is that of a decoder which is built from the circuit's own error model.
 
-python benchmarks/logical_errors.py [sycamore] [memories] [relatives] [speed]
+python benchmarks/logical_errors.py [headline] [sycamore] [without_prior] [leakage] [codes] [speed]
 """
 
+import resource
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
-import pymatching
 import stim
-from common import data_file, report, report_rate, shots_per_second, timed, yardstick
+from common import data_file, report, shots_per_second, timed, yardstick
 
 from cumsample import Sampler
-from cumsample.adapters.empirical import EmpiricalSource, detector_error_model
+from cumsample.adapters.empirical import EmpiricalSource, detector_error_model, extended_model
 from cumsample.formats import read_shots
 
-NOISES = (
-    "after_clifford_depolarization",
-    "before_round_data_depolarization",
-    "before_measure_flip_probability",
-    "after_reset_flip_probability",
-)
-# A rate is taken from 10⁶ fresh shots, or from fewer once it is known to 1.4%.
-ENOUGH_FAILURES = 5000
-ROTATED = "surface_code:rotated_memory_z"
-# The code, its distance, rounds and noise, and the number of shots to fit.
-MEMORIES = [(ROTATED, d, r, p, 50_000) for d in (3, 5) for r in (5, 15) for p in (0.003, 0.005)]
-RELATIVES = [
-    ("surface_code:unrotated_memory_x", 3, 6, 0.005, 50_000),
-    ("repetition_code:memory", 7, 20, 0.03, 50_000),
-    ("color_code:memory_xyz", 5, 3, 0.002, 50_000),
-    ("surface_code:rotated_memory_x", 5, 5, 0.008, 50_000),
-    (ROTATED, 3, 100, 0.002, 50_000),
-    (ROTATED, 3, 5, 0.005, 1_000_000),
-    (ROTATED, 5, 5, 0.005, 5_000),
-]
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from qec_cases import drawn, failures, leaking, memory, misjudged, model_of
 
-
-def memory(task, distance, rounds, p):
-    noise = dict.fromkeys(NOISES, p)
-    circuit = stim.Circuit.generated(task, distance=distance, rounds=rounds, **noise)
-    return circuit.detector_error_model(decompose_errors=True, ignore_decomposition_failures=True)
-
-
-def stim_shots(dem, n_shots, seed):
-    return np.hstack(dem.compile_sampler(seed=seed).sample(n_shots)[:2]).view(np.uint8)
-
-
-def failures(dem, batches):
-    """The share of the shots in which matching on `dem` gets an observable wrong."""
-    decoder, count = pymatching.Matching(dem), dem.num_detectors
-    n_wrong = n_shots = 0
-    for bits in batches:
-        n_wrong += (decoder.decode_batch(bits[:, :count].copy()) != bits[:, count:]).any(1).sum()
-        n_shots += len(bits)
-        if n_wrong > ENOUGH_FAILURES:
-            break
-    return n_wrong / n_shots
+SYCAMORE_RUNS = [(3, 5), (5, 5), (3, 21), (5, 11)]
+DECODERS = {"plain": False, "correlated": True}
 
 
 def compared(ours, right):
     return f"{ours:.3g} against {right:.3g}: {ours / right - 1:+.1%}"
 
 
-def sycamore():
-    for distance, n_bits in ((3, 40), (5, 120)):
-        stem, what = f"surface-code/d{distance}_r05", f"Sycamore, distance {distance}"
-        events = read_shots(data_file(f"{stem}_{n_bits}bits.b8"), n_bits)
-        shots = np.hstack([events, read_shots(data_file(f"{stem}_observable.01"))])
-        dem = stim.DetectorErrorModel.from_file(data_file(f"{stem}.dem"))
-        sampler = Sampler(EmpiricalSource(shots, observables=1))
-        drawn = sampler.sample(200_000, seed=1).bits
-        rates = failures(dem, [drawn]), failures(dem, [shots])
-        report(f"{what}: logical errors", compared(*rates), "10%", "3%")
-        ours, real = drawn[:, :-1].sum(axis=1), events.sum(axis=1)
-        report(f"{what}: variance of the events", compared(ours.var(), real.var()), "3%")
-        tails = [(totals > np.quantile(real, 0.999)).mean() for totals in (ours, real)]
-        report(f"{what}: beyond the 99.9th percentile", compared(*tails), "× 1.5")
+def sycamore_run(distance, rounds):
+    stem = f"surface-code/d{distance}_r{rounds:02}"
+    dem = stim.DetectorErrorModel.from_file(data_file(f"{stem}.dem"))
+    events = read_shots(data_file(f"{stem}_{dem.num_detectors}bits.b8"), dem.num_detectors)
+    return dem, np.hstack([events, read_shots(data_file(f"{stem}_observable.01"))])
+
+
+def late_pairs(dem, shots):
+    """The summed covariance at lags of 2 to 5 rounds: of a stabiliser with itself, and of all."""
+    where = np.array(list(dem.get_detector_coordinates().values()))
+    lags, covariance = where[:, 2] - where[:, 2, None], np.cov(shots[:, :-1].T, dtype=np.float32)
+    late, same = (lags >= 2) & (lags <= 5), (where[:, None, :2] == where[:, :2]).all(axis=2)
+    return covariance[late & same].sum(), covariance[late].sum()
+
+
+def sycamore(runs=SYCAMORE_RUNS, has_prior=True):
+    """Every other shot is fitted, and the rest are held out."""
+    for distance, rounds in runs:
+        dem, shots = sycamore_run(distance, rounds)
+        what, held_out = f"Sycamore, distance {distance}, {rounds} rounds", shots[1::2]
+        sampler = Sampler(
+            EmpiricalSource(shots[::2], observables=1, prior=dem if has_prior else None)
+        )
+        ours, exported = sampler.sample(100_000, seed=1).bits, detector_error_model(sampler)
         report(f"{what}: warnings", len(sampler.model.caveats))
-        # The first fifth is held out, and then the last.
-        rates = np.zeros(2)
-        for held_out in np.split(np.arange(len(shots)), 5)[::4]:
-            fitted = EmpiricalSource(np.delete(shots, held_out, axis=0), observables=1)
-            rates += [failures(m, [shots[held_out]]) for m in (detector_error_model(fitted), dem)]
-        report(f"{what}: decoding with our model", compared(*rates / 2), "0%", "−5%")
+        for name, flag in DECODERS.items():
+            right = failures(dem, held_out, flag)
+            report(
+                f"{what}: {name} matching", compared(failures(dem, ours, flag), right), "5%", "2%"
+            )
+            report(
+                f"{what}: {name}, with the exported model",
+                compared(failures(exported, held_out, flag), right),
+                "0%",
+                "−5%",
+            )
+        variances = (bits[:, :-1].sum(axis=1).var() for bits in (ours, held_out))
+        report(f"{what}: variance of the events", compared(*variances), "10%", "3%")
+        for name, *sums in zip(
+            ("one stabiliser", "all"), late_pairs(dem, ours), late_pairs(dem, held_out), strict=True
+        ):
+            report(f"{what}: pairs at lags 2 to 5, {name}", compared(*sums), "10%", "3%")
+        if has_prior and rounds > 5:
+            dem, shots = sycamore_run(distance, 5)
+            ours = Sampler(extended_model(sampler, dem)).sample(100_000, seed=1).bits
+            report(
+                f"{what}: carried to 5 rounds",
+                compared(failures(dem, ours), failures(dem, shots)),
+                "8%",
+            )
 
 
-def simulated(cases, *targets):
-    for *code, n_shots in cases:
-        dem = memory(*code)
-        sampler = Sampler(EmpiricalSource(stim_shots(dem, n_shots, 0), observables=1))
-        ours = (sampler.sample(20_000, seed=seed).bits for seed in range(1, 51))
-        fresh = (stim_shots(dem, 20_000, seed) for seed in range(1, 51))
-        rates = failures(dem, ours), failures(dem, fresh)
-        what = "{}, distance {}, {} rounds, p = {}, {:,} shots".format(*code, n_shots)
-        report(what, compared(*rates) + ", warned" * bool(sampler.model.caveats), *targets)
+def headline():
+    sycamore([(5, 11)])
 
 
-def memories():
-    simulated(MEMORIES, "35%", "10%")
+def without_prior():
+    sycamore(has_prior=False)
 
 
-def relatives():
-    simulated(RELATIVES)
+def leakage():
+    """Each data qubit leaks at 0.001 a round, for 5 rounds on average."""
+    fitted = Sampler(
+        EmpiricalSource(
+            leaking(memory(5, 12, 0.001), 100_000, 0.001, 5), prior=memory(5, 12, 0.001)
+        )
+    )
+    for rounds in (12, 24):
+        circuit = memory(5, rounds, 0.001)
+        dem, sampler = model_of(circuit), Sampler(extended_model(fitted, circuit))
+        ours = np.mean([failures(dem, sampler.sample(100_000, seed=k).bits) for k in range(5)])
+        right = np.mean(
+            [failures(dem, leaking(circuit, 100_000, 0.001, 5, k + 1)) for k in range(5)]
+        )
+        report(
+            f"Leaking distance 5, fitted at 12 rounds, at {rounds}",
+            compared(ours, right),
+            "× 1.5",
+            "15%",
+        )
+
+
+def bicycle_code(p, rounds=3):
+    """The [[72, 12, 6]] bivariate bicycle code's Z checks, with data and measurement errors."""
+    from ldpc.mod2 import nullspace, rank
+
+    shift, same = np.roll(np.eye(6, dtype=int), 1, axis=1), np.eye(6, dtype=int)
+    x, y = np.kron(shift, same), np.kron(same, shift)
+    a, b = x @ x @ x + y + y @ y, y @ y @ y + x + x @ x
+    checks, logicals = np.hstack([b.T, a.T]), []
+    for row in nullspace(np.hstack([a, b])).toarray():
+        if rank(np.vstack([checks, *logicals, row])) > 30 + len(logicals):
+            logicals.append(row)
+    lines = [f"detector({k % 36}, {k // 36}) D{k}" for k in range(36 * (rounds + 1))]
+    for start in range(0, 36 * rounds + 1, 36):
+        for own, flips in zip(checks.T, np.transpose(logicals), strict=True):
+            targets = [f"D{start + k}" for k in np.flatnonzero(own)]
+            lines.append(
+                f"error({p}) " + " ".join(targets + [f"L{k}" for k in np.flatnonzero(flips)])
+            )
+        lines += [
+            f"error({p}) D{start + k} D{start + 36 + k}" for k in range(36) if start < 36 * rounds
+        ]
+    return stim.DetectorErrorModel("\n".join(lines))
+
+
+def ordered_statistics_failures(dem, shots):
+    from ldpc import BpOsdDecoder
+    from ldpc.ckt_noise.dem_matrices import detector_error_model_to_check_matrices
+
+    parts = detector_error_model_to_check_matrices(dem, allow_undecomposed_hyperedges=True)
+    decoder = BpOsdDecoder(parts.check_matrix, error_channel=list(parts.priors), max_iter=20)
+    events, flips = np.hsplit(shots, [dem.num_detectors])
+    events, places = np.unique(events, axis=0, return_inverse=True)
+    found = np.array([parts.observables_matrix @ decoder.decode(row) % 2 for row in events])
+    return (found[places.ravel()] != flips).any(axis=1).mean()
+
+
+def codes():
+    """The prior's probabilities are each off by a factor of up to 2."""
+    cases = {
+        "Colour code, distance 3": (
+            memory(3, 4, 0.004, "color_code:memory_xyz").detector_error_model(),
+            50_000,
+        ),
+        "Colour code, distance 5": (
+            memory(5, 3, 0.004, "color_code:memory_xyz").detector_error_model(),
+            10_000,
+        ),
+        "Bivariate bicycle code": (bicycle_code(0.025), 10_000),
+    }
+    for what, (dem, n_shots) in cases.items():
+        sampler = Sampler(EmpiricalSource(drawn(dem, 50_000), prior=misjudged(dem)))
+        both = sampler.sample(n_shots, seed=1).bits, drawn(dem, n_shots, seed=1)
+        rates = (ordered_statistics_failures(dem, shots) for shots in both)
+        report(
+            f"{what}, BP-OSD", compared(*rates) + ", warned" * bool(sampler.model.caveats), "15%"
+        )
 
 
 def speed():
-    def fit(shots):
-        return Sampler(EmpiricalSource(shots, observables=1))
-
-    fit(stim_shots(memory(ROTATED, 3, 3, 0.005), 5000, 0))  # Compiles the kernels.
-    dem = memory(ROTATED, 5, 21, 0.005)
-    sampler, seconds = timed(fit, stim_shots(dem, 50_000, 0))
-    what = f"{dem.num_detectors} detectors"
-    measured = f"{seconds:.1f} s = {seconds * yardstick():,.0f}/Y s"
-    report(f"{what}: fit of 50,000 shots", measured, "12,000/Y s", "2,000/Y s")
-    report_rate(f"{what}: sampling", shots_per_second(sampler, seconds=0.5), 2000, 20_000)
-    theirs = dem.compile_sampler()
-    seconds = min(timed(theirs.sample, 100_000, bit_packed=True)[1] for _ in range(3))
-    report_rate(f"{what}: Stim on the circuit's model, one core", 100_000 / seconds)
+    Sampler(
+        EmpiricalSource(drawn(model_of(memory(3, 5, 0.005)), 5000), prior=memory(3, 5, 0.005))
+    )  # Compiles.
+    circuit, what = memory(7, 250, 0.001), "Distance 7, 250 rounds"
+    theirs = circuit.compile_detector_sampler(seed=0)
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/shots.b8"
+        theirs.sample_write(50_000, filepath=path, format="b8", append_observables=True)
+        sampler, seconds = timed(
+            lambda: Sampler(EmpiricalSource(path, observables=1, prior=circuit))
+        )
+    memory_used = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    report(
+        f"{what}: fit of 50,000 shots",
+        f"{seconds:.0f} s = {seconds * yardstick():,.0f}/Y s, {memory_used:.1f} GB",
+        "20,000/Y s, 4 GB",
+    )
+    ours = shots_per_second(Sampler(sampler.model, threads=1), seconds=0.3)
+    samplers = theirs, circuit.detector_error_model().compile_sampler()
+    best = 20_000 / min(timed(one.sample, 20_000, bit_packed=True)[1] for one in samplers * 2)
+    report(
+        f"{what}: one core, against Stim's faster sampler",
+        f"{ours:,.0f}/s = {ours / best:.1f}×",
+        "1×",
+        "3×",
+    )
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (sycamore, memories, relatives, speed)}
+    parts = {part.__name__: part for part in (speed, sycamore, without_prior, leakage, codes)}
     for name in sys.argv[1:] or parts:
-        parts[name]()
+        (parts | {"headline": headline})[name]()

@@ -1,6 +1,7 @@
 """`cumsample sample shots`, and the same source for the other commands."""
 
 import argparse
+import operator
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -28,13 +29,26 @@ def _count_or_path(text: str) -> int | InputPath:
 
 def _of_faults(details: dict[str, Any]) -> list[str]:
     lines = [f"Found {details['n_faults']:,} faults in {details['n_shots']:,} shots."]
+    if details.get("has_prior"):
+        added = details.get("n_added_faults", 0)
+        lines = [
+            f"Fitted the rates of {details['n_faults']:,} faults to {details['n_shots']:,} shots. "
+            f"The prior lacked {added:,} of them."
+        ]
+    if leaks := details.get("leakage", {}).get("rate"):
+        lifetime = sum(map(operator.mul, leaks, details["leakage"]["lifetime"])) / (sum(leaks) or 1)
+        lines.append(
+            f"Leakage starts at a stabiliser in {100 * sum(leaks) / len(leaks):.2g}% of the "
+            f"rounds, and lasts {lifetime:.2g} rounds on average."
+        )
     rates = details.get("logical_error_rates", {"shots": [], "model": []})
+    decoder = rates.get("decoder", "matching")
     for k, (shots, model) in enumerate(zip(rates["shots"], rates["model"], strict=True)):
         lines.append(
-            f"Matching gets observable {k} wrong in {100 * shots:.3g}% of the shots, and in "
-            f"{100 * model:.3g}% of the model's."
+            f"{decoder[0].upper()}{decoder[1:]} gets observable {k} wrong in "
+            f"{100 * shots:.3g}% of the shots, and in {100 * model:.3g}% of the model's."
         )
-    return lines
+    return [*lines, *filter(None, [details.get("left_out_of_export")])]
 
 
 class ShotsAdapter(Adapter):
@@ -54,6 +68,12 @@ class ShotsAdapter(Adapter):
             metavar="N|FILE",
             help="how many of the last bits are logical observables, or their own file",
         )
+        parser.add_argument(
+            "--prior",
+            type=InputPath,
+            metavar="FILE",
+            help="the experiment's detector error model (.dem) or noisy circuit (.stim)",
+        )
 
     def add_sample_arguments(self, parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
@@ -62,26 +82,57 @@ class ShotsAdapter(Adapter):
             metavar="FILE",
             help="the faults, as Stim's detector error model",
         )
+        parser.add_argument(
+            "--save-rates",
+            type=Path,
+            metavar="FILE",
+            help="CSV: each fault's fitted probability, its error and the prior's",
+        )
+        parser.add_argument(
+            "--save-leakage",
+            type=Path,
+            metavar="FILE",
+            help="CSV: the rate and lifetime of leakage at each stabiliser",
+        )
 
     def exports(self, arguments: argparse.Namespace) -> dict[Path, Callable[[Model], bytes]]:
-        if not arguments.save_dem:
+        paths = [arguments.save_dem, arguments.save_rates, arguments.save_leakage]
+        if not any(paths):
             return {}
-        is_chosen = arguments.method == "auto" and arguments.observables and not arguments.order
-        if arguments.method != "faults" and not is_chosen:
+        if any(paths[1:]) and not arguments.prior:
             raise InputError(
-                "--save-dem writes a model of the faults method. Add --observables, or "
-                "--method faults."
+                "--save-rates and --save-leakage need a fit with a prior. Add --prior."
+            )
+        is_chosen = arguments.method == "auto" and not arguments.order
+        if arguments.method != "faults" and not (
+            is_chosen and (arguments.observables or arguments.prior)
+        ):
+            raise InputError(
+                "--save-dem, --save-rates and --save-leakage write a model of the faults method. "
+                "Add --observables, or --method faults."
+            )
+        if len({path.resolve() for path in paths if path}) < sum(map(bool, paths)):
+            raise InputError(
+                "--save-dem, --save-rates and --save-leakage each need their own file."
             )
         from ._error_model.export import dem_text
+        from ._error_model.tables import csv_text, fault_table, leakage_table
 
-        return {arguments.save_dem: lambda model: dem_text(model).encode()}
+        writers: list[Callable[[Model], bytes]] = [
+            lambda model: dem_text(model).encode(),
+            lambda model: csv_text(fault_table(model)).encode(),
+            lambda model: csv_text(leakage_table(model)).encode(),
+        ]
+        return {path: writer for path, writer in zip(paths, writers, strict=True) if path}
 
     def load(self, arguments: argparse.Namespace) -> CumulantSource:
         from ._source import EmpiricalSource
 
         weights = _read_weights(arguments.weights) if arguments.weights else None
         own: dict[str, Any] = {"weights": weights, "observables": arguments.observables}
-        return EmpiricalSource(arguments.file, **own, **shot_options(arguments))
+        return EmpiricalSource(
+            arguments.file, prior=arguments.prior, **own, **shot_options(arguments)
+        )
 
     def describe(self, model: Model) -> list[str]:
         details = model.details

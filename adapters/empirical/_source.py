@@ -1,18 +1,20 @@
 """The distribution of a device's shots, as far as those shots tell it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cumsample import CumulantSource, InputError
-from cumsample.formats import open_shots
 from cumsample.statistics import MAX_ORDER, Tally, pack
-from cumsample.toolkit import MAX_EXACT_BITS, Array, Floats, checked_subsets, whole_number
+from cumsample.toolkit import MAX_EXACT_BITS, Array, Floats, checked_subsets, digest, whole_number
 
-from ._data.observables import with_observables
+from ._data.observables import opened, opened_as
 from ._data.shots import Shots, tally_of
+
+if TYPE_CHECKING:
+    from ._error_model.rounds.prior import Prior
 
 
 class EmpiricalSource(CumulantSource):
@@ -33,6 +35,10 @@ class EmpiricalSource(CumulantSource):
     observables : int, array or path, optional
         How many of the last bits are logical observables, at most 64. Or else their own array or
         file, with a row for each shot; their bits then come after the detectors.
+    prior : stim.DetectorErrorModel, stim.Circuit or path, optional
+        The experiment's detector error model or noisy circuit. It says which error mechanisms
+        there are, and the shots give their rates, so its own probabilities need only be rough.
+        Without `observables`, any bits after its detectors are taken to be its observables.
     **reading
         Further keywords of `cumsample.formats.open_shots`.
 
@@ -57,11 +63,21 @@ class EmpiricalSource(CumulantSource):
         counts: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         observables: Any = None,
+        prior: Any = None,
         **reading: Any,
     ) -> None:
         reading["has_counts"] = False
-        stream = open_shots(shots, n_bits, **reading)
-        stream, self.n_observables = with_observables(stream, observables)
+        self.prior: Prior | None = None
+        if prior is None:
+            stream, self.n_observables = opened(shots, n_bits, observables, reading)
+        else:
+            # Most users of this class need neither Stim nor the compiled kernels.
+            from ._error_model.rounds.prior import read_prior
+
+            whole = read_prior(prior)
+            sizes = whole.mechanisms.n_detectors, whole.mechanisms.n_observables
+            stream, self.n_observables = opened_as(sizes, shots, n_bits, observables, reading)
+            self.prior = whole if self.n_observables else whole.without_observables()
         self.shots = Shots(stream, counts, weights, self.n_observables)
         self.n_bits = self.shots.n_bits
 
@@ -120,7 +136,7 @@ class EmpiricalSource(CumulantSource):
         return probabilities
 
     def total_moments(self) -> tuple[float, float]:
-        histogram = self.shots.histograms([range(self.n_bits)])[0]
+        histogram = self.shots.weight_histogram(self.n_bits)
         totals, fractions = np.arange(len(histogram)), histogram / histogram.sum()
         return float(fractions @ totals), float(fractions @ (totals - fractions @ totals) ** 2)
 
@@ -130,7 +146,7 @@ class EmpiricalSource(CumulantSource):
             tally.cumulants(order, out=array)
 
     def fingerprint(self) -> str:
-        return self.shots.hash
+        return self.shots.hash if self.prior is None else digest(self.shots.hash, self.prior.hash)
 
     def _tally(self, order: int, *subsets: ArrayLike) -> Tally:
         if order > MAX_ORDER:

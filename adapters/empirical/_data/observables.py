@@ -17,17 +17,27 @@ from cumsample.toolkit import Flags, Floats, Indices, whole_number
 from .shots import Rows, tally_of
 
 MAX_OBSERVABLES = 64
+_WITHOUT_WIDTH = {".b8", ".r8", ".ptb64", ".hits", ".dets"}
 _LEAST_DETECTORS, _MOST_SUSPECTS = 8, 12
 _MOST_EVENT_RATE = 0.35
 _SIGMAS = 5
 
 
-def with_observables(stream: ShotStream, observables: Any) -> tuple[ShotStream, int]:
-    """The shots with their observables last, and how many those are."""
+def opened(
+    shots: Any,
+    n_bits: int | None,
+    observables: Any,
+    reading: dict[str, Any],
+    width: int | None = None,
+) -> tuple[ShotStream, int]:
+    """The shots with their observables last, and how many those are; `width` if that is known."""
     if observables is None or isinstance(observables, numbers.Number):
         count = whole_number(observables or 0, "The number of observables")
+        known: dict[str, Any] = {"n_observables": count} if count else {}
+        stream = open_shots(shots, n_bits, **known | reading)
     else:
-        second = _opened(observables, stream)
+        stream = open_shots(shots, n_bits, **reading)
+        second = _opened(observables, stream, width)
         stream, count = _joined(stream, second), second.n_bits
     if count > min(stream.n_bits - 1, MAX_OBSERVABLES):
         raise InputError(
@@ -38,11 +48,61 @@ def with_observables(stream: ShotStream, observables: Any) -> tuple[ShotStream, 
     return stream, count
 
 
-def _opened(observables: Any, detectors: ShotStream) -> ShotStream:
+def opened_as(
+    sizes: tuple[int, int],
+    shots: Any,
+    n_bits: int | None,
+    observables: Any,
+    reading: dict[str, Any],
+) -> tuple[ShotStream, int]:
+    """As `opened`, for an experiment that a prior says has these many detectors and observables."""
+    n_detectors, n_flags = sizes
+    is_apart = not (observables is None or isinstance(observables, numbers.Number))
+    if n_bits is None and _suffixes(shots, reading.get("format")) & _WITHOUT_WIDTH:
+        inside = (
+            0
+            if is_apart
+            else n_flags
+            if observables is None
+            else whole_number(observables, "The number of observables")
+        )
+        if (
+            observables is None
+            and n_flags
+            and ".dets" not in _suffixes(shots, reading.get("format"))
+        ):
+            raise InputError(
+                f"{shots}: this format does not say whether the prior's observables follow the "
+                f"detectors. Give `observables` (--observables): their file, {n_flags} if they are "
+                "the last bits, or 0 if there are none."
+            )
+        n_bits, observables = n_detectors + inside, observables if is_apart else inside
+    if observables is None and open_shots(shots, n_bits, **reading).n_bits == sum(sizes):
+        observables = n_flags
+    stream, count = opened(shots, n_bits, observables, reading, n_flags or None)
+    if stream.n_bits - count != n_detectors or count not in (0, n_flags):
+        raise InputError(
+            f"{stream.name}: the prior does not fit these shots. It has {n_detectors:,} detectors "
+            f"and {n_flags} observables, but a shot has a width of {stream.n_bits - count:,} "
+            f"detectors and {count} observables. Give the prior of this very experiment, with the "
+            "same number of rounds, and check `observables` (--observables)."
+        )
+    return stream, count
+
+
+def _suffixes(path: Any, format: str | None = None) -> set[str]:
+    if not isinstance(path, str | os.PathLike):
+        return set()
+    return {f".{format}"} if format else {suffix.lower() for suffix in Path(path).suffixes}
+
+
+def _opened(observables: Any, detectors: ShotStream, width: int | None) -> ShotStream:
     """The observables' own array or file, as a stream with a row for each shot."""
     is_flat = isinstance(observables, np.ndarray | list | tuple) and np.ndim(observables) == 1
     if is_flat and np.asarray(observables).dtype.kind in "biuf":
         observables = np.c_[observables]
+    if width and _suffixes(observables) & _WITHOUT_WIDTH:
+        return open_shots(observables, width, has_counts=False)
     try:
         stream = open_shots(observables, has_counts=False)
     except InputError as error:
@@ -58,8 +118,7 @@ def _opened(observables: Any, detectors: ShotStream) -> ShotStream:
 
 def _width(observables: Any, n_shots: int) -> int:
     """The least width that gives each shot a row, from one pass over a file that records none."""
-    suffixes = Path(observables).suffixes if isinstance(observables, str | os.PathLike) else []
-    kinds = {suffix.lower() for suffix in suffixes}
+    kinds = _suffixes(observables)
     if ".hits" in kinds:
         rows = open_shots(observables, MAX_OBSERVABLES).batches()
         return 1 + max(int(np.flatnonzero(bits.any(axis=0)).max(initial=0)) for bits in rows)
@@ -72,7 +131,7 @@ def _width(observables: Any, n_shots: int) -> int:
         for size in range(1, len(highest) + 1):
             highest[size - 1] |= np.bitwise_or.reduce(data[(-1 - n_bytes) % size :: size])
         n_bytes += len(data)
-        n_run_bits += int(data.sum(dtype=np.int64)) + np.count_nonzero(data != 255)
+        n_run_bits += int(data.sum(dtype=np.int64)) + int(np.count_nonzero(data != 255))
     if ".r8" in kinds:
         return max(1, n_run_bits // n_shots - 1)
     if ".ptb64" in kinds:
@@ -90,7 +149,7 @@ def _joined(detectors: ShotStream, observables: ShotStream) -> ShotStream:
         )
 
     first, counts = next(observables.chunks(), (None, None))
-    if counts is not None and (counts > 1).any():
+    if counts is not None:
         raise InputError(
             f"{observables.name}: counts do not keep the order of the shots, so these observables "
             "cannot be matched to their detectors. Give one row for each shot, in their order."
@@ -104,7 +163,7 @@ def _joined(detectors: ShotStream, observables: ShotStream) -> ShotStream:
     def read() -> Iterator[Chunk]:
         batches, spare = observables.batches(), np.zeros((0, observables.n_bits), np.uint8)
         for bits, counts in detectors.chunks():
-            if counts is not None and (counts > 1).any():
+            if counts is not None:
                 raise InputError(
                     f"{detectors.name}: counts do not keep the order of the shots, so they cannot "
                     "be matched to observables. Give each shot its observables as its last bits."

@@ -57,9 +57,30 @@ class Rows:
             self.bits[places], counts, None if self.weights is None else self.weights[places]
         )
 
+    @classmethod
+    def regrouped(cls, chunks: Iterable["Rows"], size: int) -> Iterator["Rows"]:
+        """The same rows, `size` at a time."""
+        held: list[Rows] = []
+        for rows in chunks:
+            held.append(rows)
+            if sum(len(some.bits) for some in held) >= size:
+                whole = cls._joined(held)
+                end = len(whole.bits) - len(whole.bits) % size
+                yield from (whole.part(slice(at, at + size)) for at in range(0, end, size))
+                held = [whole.part(slice(end, None))]
+        if any(len(some.bits) for some in held):
+            yield cls._joined(held)
+
+    @classmethod
+    def _joined(cls, parts: list["Rows"]) -> "Rows":
+        is_plain = all(rows.counts is None and rows.weights is None for rows in parts)
+        masses = None if is_plain else np.concatenate([rows.masses for rows in parts])
+        return cls(np.concatenate([rows.bits for rows in parts]), None, masses)
+
     def hamming_weights(self, bits: Sequence[int]) -> Indices:
         """Each row's Hamming weight on `bits`."""
-        chosen = self.bits if len(bits) == self.bits.shape[1] else self.bits.take(bits, axis=1)
+        is_prefix = isinstance(bits, range) and bits == range(len(bits))
+        chosen = self.bits[:, : len(bits)] if is_prefix else self.bits.take(bits, axis=1)
         ones: Array = chosen.sum(axis=1, dtype=np.uint16 if len(bits) >> 16 == 0 else None)
         return ones.astype(np.int64)
 
@@ -99,6 +120,7 @@ class Shots:
     ) -> None:
         self.stream, self.n_bits = stream, stream.n_bits
         self._counts = self._weights = None
+        self._weight_histograms: dict[int, Floats] = {}
         if counts is not None or weights is not None:
             n_rows = sum(len(bits) for bits, _ in stream.chunks())
             if counts is not None:
@@ -108,7 +130,10 @@ class Shots:
         # One hasher for each array, so that the cuts between chunks leave no mark.
         bits_hash, masses_hash = hashlib.sha256(), hashlib.sha256()
         self.n_shots, self.mass, square_weight = 0, 0.0, 0.0
+        self.has_masses, self.n_rows = False, 0
         for rows in self:
+            self.n_rows += len(rows.bits)
+            self.has_masses |= rows.counts is not None or rows.weights is not None
             bits_hash.update(np.packbits(rows.bits, axis=1).tobytes())
             masses_hash.update(rows.masses.tobytes())
             self.n_shots += int(_repeats(rows).sum(dtype=np.float64))
@@ -149,6 +174,12 @@ class Shots:
         rates: Floats = (1 - tally_of(self, Tally(self.n_bits, 1)).moments(1)) / 2
         return rates
 
+    def weight_histogram(self, n_bits: int) -> Floats:
+        """As `histograms` for the first `n_bits` bits. Each is counted once."""
+        if n_bits not in self._weight_histograms:
+            self._weight_histograms[n_bits] = self.histograms([range(n_bits)])[0]
+        return self._weight_histograms[n_bits]
+
     def histograms(self, groups: Sequence[Sequence[int]]) -> list[Floats]:
         """How many shots have each Hamming weight on each group, out of the effective number."""
         totals = [np.zeros(len(bits) + 1) for bits in groups]
@@ -157,10 +188,10 @@ class Shots:
                 total += np.bincount(rows.hamming_weights(bits), rows.masses, len(total))
         return [total * (self.n_effective / self.mass) for total in totals]
 
-    def subsample(self) -> Rows:
-        """As many shots as may be held, drawn at random, shuffled, and one to a row."""
+    def subsample(self, most: int | None = None) -> Rows:
+        """About `most` shots (by default, all that may be held), shuffled and one to a row."""
         generator = np.random.default_rng(0)
-        fraction = min(1.0, MAX_SHOTS_IN_MEMORY / self.n_shots)
+        fraction = min(1.0, (most or MAX_SHOTS_IN_MEMORY) / self.n_shots)
         kept_bits, kept_weights = [], []
         for rows in self:
             kept = np.repeat(

@@ -31,7 +31,11 @@ def fraction_statistic(
     name: str, found: float, expected: float, tolerance: float, sizes: tuple[int, float]
 ) -> Figure:
     """The error is that of both samples, if the model is right. It is at least one shot."""
-    variance = max(found * (1 - found), 1 / min(sizes)) * (1 / sizes[0] + 1 / sizes[1])
+    # A tail that the model seldom reaches is known poorly from its own shots alone.
+    pooled = (found * sizes[0] + expected * sizes[1]) / sum(sizes)
+    variance = max(found * (1 - found), pooled * (1 - pooled), 1 / min(sizes)) * (
+        1 / sizes[0] + 1 / sizes[1]
+    )
     return Figure(name, found, expected, np.sqrt(variance), tolerance, _SIGMAS)
 
 

@@ -10,7 +10,7 @@ from .model import NONE, FaultModel, alias_table
 from .reference import MULTIPLIERS, STEP, shot_keys
 
 _BYTES_PER_CALL = 1 << 20
-_GUIDES = 1024
+GUIDES = 1024
 _FIRST, _SECOND = MULTIPLIERS
 _Table = tuple[Array, Array, Array]
 
@@ -35,7 +35,7 @@ class FaultKernel(Kernel):
         self._model = model
         self.shots_per_call = max(256, min(8192, _BYTES_PER_CALL // model.n_bits))
         self._table = _table(model.detectors, model.observables, model.rates, model.n_bits)
-        self._guides = np.searchsorted(model.totals, np.arange(_GUIDES) / _GUIDES, side="right")
+        self._guides = np.searchsorted(model.totals, np.arange(GUIDES) / GUIDES, side="right")
 
     def draw(self, uniforms: Floats32) -> tuple[Bits, Flags]:
         model, count = self._model, len(uniforms)
@@ -46,24 +46,23 @@ class FaultKernel(Kernel):
 
 
 @inlined
-def _mixed(word: np.uint64) -> np.uint64:
+def mixed_word(word: np.uint64) -> np.uint64:
     word = (word ^ word >> np.uint64(30)) * _FIRST
     word = (word ^ word >> np.uint64(27)) * _SECOND
     return word ^ word >> np.uint64(31)
 
 
 @inlined
-def _total(key: np.uint64, cumulative: Floats, guides: Indices) -> int:
-    uniform = np.int64(_mixed(key) >> np.uint64(11)) * 2.0**-53
-    total: int = guides[int(uniform * _GUIDES)]
+def drawn_total(key: np.uint64, cumulative: Floats, guides: Indices) -> int:
+    uniform = np.int64(mixed_word(key) >> np.uint64(11)) * 2.0**-53
+    total: int = guides[int(uniform * GUIDES)]
     while cumulative[total] <= uniform:
         total += 1
     return total
 
 
 @inlined
-def _row(key: np.uint64, thresholds: Array) -> np.uint64:
-    word = _mixed(key)
+def drawn_row(word: np.uint64, thresholds: Array) -> np.uint64:
     slot = (word >> np.uint64(32)) * np.uint64(len(thresholds)) >> np.uint64(32)
     return slot + slot + np.uint64(np.uint32(word) >= thresholds[slot])
 
@@ -81,9 +80,9 @@ def _draw(
     thresholds, detectors, observables = table
     for shot in range(len(keys)):
         key, flipped, start = keys[shot], np.uint64(0), np.uint64(shot * n_bits)
-        for _ in range(_total(key, cumulative, guides)):
+        for _ in range(drawn_total(key, cumulative, guides)):
             key += STEP
-            row = _row(key, thresholds)
+            row = drawn_row(mixed_word(key), thresholds)
             for place in range(4):
                 bits[start + detectors[row, place]] ^= 1
             flipped ^= observables[row]
@@ -118,7 +117,7 @@ def _count_events(added: Indices, table: _Table, bits: Bits, counts: Floats) -> 
         for level in range(added.shape[1]):
             for _ in range(added[shot, level]):
                 key += STEP
-                row = _row(key, thresholds)
+                row = drawn_row(mixed_word(key), thresholds)
                 for place in range(4):
                     bits[detectors[row, place]] ^= 1
             events = np.int32(0)

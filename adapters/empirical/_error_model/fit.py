@@ -1,70 +1,60 @@
-"""Fitting the faults method to a device's shots."""
+"""Fitting the faults method to a device's shots, with a prior or without."""
 
 from typing import Any
 
 import attrs
+import numpy as np
+from scipy.sparse import csc_matrix
 
 from cumsample import InputError, Model
-from cumsample.toolkit import Flags, require_extra
+from cumsample.toolkit import Floats, require_extra
 
-from .._data.shots import Rows, Shots
-from .logical import LogicalErrors, with_flip_rates
-from .matching import EXTRA, Decoder, as_edges, edge_rates, unmatchable_share, with_flags
-from .model import MAX_DETECTORS_A_FAULT, FaultModel
-from .moments import Found, Moments
-from .scale import fit_scale
-from .search import LENIENT, STRICT, Survey
-from .sectors import annexed
+from .._data.shots import Shots
+from .decoders import EXTRA, Decoder, matching_decoder, propagating_decoder
+from .discovery import Discovery
+from .export import fault_lines, left_out
+from .logical import LogicalErrors
+from .matching import digits_of
+from .model import MAX_DETECTORS_A_FAULT, NONE
+from .rounds import layout
+from .rounds.fit import RoundsFit
+from .rounds.kernels import CompiledKernel
+from .rounds.model import Rates, RoundsModel
+from .rounds.prior import Prior, read_prior
 
 MAX_EVENT_RATE = 0.45
-_MAX_UNMATCHABLE = 0.1
-# Few shots are a cause for warning if edges in doubt would add this fraction to all the rates.
-_ENOUGH_SHOTS, _MAX_FAINT = 20_000, 0.02
-# So are fewer events than this, on average, for each detector.
-_ENOUGH_EVENTS = 250
-# How hard the observables' sector pulls on the other's detectors, at each try.
-_FIELDS = (0.2, 0.3, 0.4)
-_JUDGED_EVENTS = 600_000
+# Of the prior's rate, the fraction that matching may be unable to see.
+_MOST_UNMATCHABLE = 0.01
+# A larger fraction of the rate in added mechanisms means that the prior is of something else.
+_MOST_ADDED = 0.15
+_MOST_PROPAGATED_FAULTS = 100_000
+_LEAKS_WITHOUT_PRIOR = (
+    "These shots show leakage: a stabiliser that fires is likely to fire again rounds later. It is "
+    "modelled, but with no circuit to say which errors are possible, the logical error rate may be "
+    "far off. Give the circuit's error model as `prior=` (--prior)."
+)
 
 
-def fit_faults(shots: Shots, n_observables: int) -> Model:
-    """The model of the faults method, with its figures and caveats."""
+def fit_faults(shots: Shots, n_observables: int, prior: Prior | None, fingerprint: str) -> Model:
+    """The model of the faults method, with its details and caveats."""
     if n_observables:
         require_extra("pymatching", EXTRA)
-    n_detectors = shots.n_bits - n_observables
-    _require_events(shots, n_detectors)
-    histogram = shots.histograms([range(n_detectors)])[0]
-    survey = Survey.of(Moments(shots, n_detectors), histogram)
-    rows = shots.subsample() if n_observables else None
-    for cuts in (STRICT, LENIENT):
-        found = survey.faults(cuts)
-        scale, growth = fit_scale(found.sets, found.rates, histogram)
-        found = Found(found.keys, found.rates * growth)
-        model = as_edges(found, survey.sectors, n_observables)
-        model = attrs.evolve(model, scales=scale.levels, shares=scale.shares)
-        details: dict[str, Any] = {
-            "n_shots": shots.n_shots,
-            "n_faults": len(found.keys),
-            "scale_variance": scale.variance,
-            "unmatchable_share": unmatchable_share(model),
-        }
-        if rows is None:
-            return Model("faults", MAX_DETECTORS_A_FAULT, model, shots.hash, details=details)
-        sectors, cut = _best_decoding(survey, found, with_flags(model, rows), rows)
-        model = attrs.evolve(cut, scales=scale.levels, shares=scale.shares)
-        # A decoder that knew only the model's own edges would favour the model's shots.
-        judge = as_edges(survey.with_faint_edges(found, sectors), sectors, n_observables)
-        is_faint = judge.rates.sum() > (1 + _MAX_FAINT) * found.rates.sum()
-        too_few = _too_few(shots, n_detectors, is_faint)
-        model = with_flip_rates(model, shots.rates[n_detectors:], shots.n_effective)
-        errors = LogicalErrors(model, Decoder(with_flags(judge, rows)), rows, trusted=not too_few)
-        if not errors.lacking.any():
-            break
-    caveats = [*too_few, *(_unmatchable(details["unmatchable_share"]) or errors.caveats())]
-    details["logical_error_rates"] = errors.figures
-    model = errors.completed_model
+    _require_events(shots, shots.n_bits - n_observables)
+    if prior is not None:
+        payload: Any
+        payload, details, caveats = _with_prior(shots, prior, is_given=True)
+    elif (discovery := Discovery(shots, n_observables)).leaking_grid is None:
+        payload, details, caveats = discovery.fitted()
+    else:
+        text = "\n".join(fault_lines(discovery.short_faults()))
+        dem = require_extra("stim", EXTRA).DetectorErrorModel(text)
+        payload, details, _ = _with_prior(
+            shots, read_prior(dem, discovery.leaking_grid), is_given=False
+        )
+        caveats = [_LEAKS_WITHOUT_PRIOR]
+    details["left_out_of_export"] = left_out(payload)
     return Model(
-        "faults", MAX_DETECTORS_A_FAULT, model, shots.hash, caveats=caveats, details=details
+        "faults", MAX_DETECTORS_A_FAULT, payload, fingerprint, caveats=caveats, details=details
     )
 
 
@@ -79,43 +69,70 @@ def _require_events(shots: Shots, n_detectors: int) -> None:
         )
 
 
-def _best_decoding(
-    survey: Survey, found: Found, model: FaultModel, rows: Rows
-) -> tuple[Flags, FaultModel]:
-    """The sectors, and the faults cut by them, with which matching fails the least."""
-    some = rows.part(slice(int(_JUDGED_EVENTS / max(2 * model.rates.sum(), 1))))
+def _with_prior(
+    shots: Shots, prior: Prior, is_given: bool
+) -> tuple[RoundsModel, dict[str, Any], list[str]]:
+    decoder = _decoder(prior) if prior.mechanisms.n_observables else None
+    fit = RoundsFit(shots, prior, decoder)
+    if is_given:
+        fit.require_agreement()
+    model, details = fit.run()
+    details["has_prior"], caveats = is_given, []
+    totals = model.rates.fitted @ model.rates.lengths
+    if (added := totals[len(prior.mechanisms) :].sum()) > _MOST_ADDED * totals.sum() and len(
+        totals
+    ) > 20:
+        caveats.append(
+            f"The prior fits these shots poorly: {added / totals.sum():.0%} of their errors are of "
+            "kinds that it lacks. Check that it has the shots' basis and order of detectors."
+        )
+    if decoder is not None:
+        closed, leaks = float(decoder.is_matching and is_given), len(model.episodes) > 0
+        errors = LogicalErrors(shots, CompiledKernel(model), decoder, closed, is_low=leaks)
+        details["logical_error_rates"] = errors.figures
+        caveats += errors.caveats(has_prior=True)
+        model = _with_silent_faults(model, errors.silent_rates(model.scale))
+    elif model.n_observables:
+        caveats.append(
+            "The logical error rate is unverified: matching cannot decode this code. Install ldpc "
+            f"(`pip install ldpc`), which is used on up to {_MOST_PROPAGATED_FAULTS:,} mechanisms, "
+            "or compare your own decoder's errors on both sets of shots."
+        )
+    return model, details, caveats
 
-    def failures(model: FaultModel) -> float:
-        return float(some.masses @ Decoder(model).errors(some.bits).sum(axis=1))
 
-    flagged = edge_rates(model) * (model.flags > 0)
-    inside = survey.sectors == (flagged @ survey.sectors[model.edges[:, 0]] > flagged.sum() / 2)
-    best, least = (inside, model), failures(model)
-    for field in _FIELDS:
-        narrower, inside = inside, annexed(survey.pulls, inside, field)
-        if least and not inside.all() and (narrower != inside).any():
-            other = with_flags(as_edges(found, inside, model.n_observables), rows)
-            if (failed := failures(other)) < least:
-                best, least = (inside, other), failed
-    return best
-
-
-def _too_few(shots: Shots, n_detectors: int, is_faint: bool) -> list[str]:
-    rate = max(shots.rates[:n_detectors].mean(), 1 / shots.n_effective)
-    enough = max(_ENOUGH_SHOTS * is_faint, float(f"{_ENOUGH_EVENTS / rate:.2g}"))
-    if shots.n_effective >= enough:
-        return []
-    return [
-        f"{shots.n_effective:,.0f} shots are too few to show this code's rarer faults, so the "
-        f"logical error rate may be far off. Fit {enough:,.0f} or more."
-    ]
+def _decoder(prior: Prior) -> Decoder | None:
+    """The prior's own decoder, which no fit can have flattered."""
+    own = prior.mechanisms
+    if prior.unmatchable_fraction <= _MOST_UNMATCHABLE:
+        return matching_decoder(require_extra("stim", EXTRA).DetectorErrorModel(prior.text))
+    which, rounds = np.nonzero(prior.rates)
+    if len(which) > _MOST_PROPAGATED_FAULTS:
+        return None
+    detectors = own.detectors(own.flipped[which], rounds)
+    _, first, same = np.unique(
+        layout.hashes(detectors) ^ own.observables[which], return_index=True, return_inverse=True
+    )
+    columns, places = np.nonzero(detectors[first] != NONE)
+    entries = np.ones(len(columns), np.uint8), (detectors[first[columns], places], columns)
+    flips = csc_matrix(digits_of(own.observables[which[first]], own.n_observables).T)
+    probabilities = -np.expm1(-2 * np.bincount(same, prior.rates[which, rounds])) / 2
+    return propagating_decoder(
+        csc_matrix(entries, (own.n_detectors, len(first))), flips, probabilities
+    )
 
 
-def _unmatchable(share: float) -> list[str]:
-    if share <= _MAX_UNMATCHABLE:
-        return []
-    return [
-        f"This code does not look matchable: {share:.0%} of its faults do not split into edges of "
-        "one or two detectors. Which observables a fault flips is found by matching, so the "
-        "surrogate's logical error rate cannot be trusted. Use its detectors alone."
-    ]
+def _with_silent_faults(model: RoundsModel, silent: Floats) -> RoundsModel:
+    """With mechanisms that flip only an observable, at these rates spread over the rounds."""
+    rates, digits = model.rates, np.flatnonzero(silent)
+    padding = np.full((len(digits), 1), NONE)
+    own = model.mechanisms.joined(
+        padding, padding, np.uint64(1) << digits[:, None].astype(np.uint64)
+    )
+    each = np.outer(silent[digits] / len(rates.periods), np.ones(len(rates.lengths)))
+    others = (
+        np.vstack([table, 0 * each]) for table in (rates.errors, rates.prior, rates.for_decoder)
+    )
+    return attrs.evolve(
+        model, mechanisms=own, rates=Rates(rates.periods, np.vstack([rates.fitted, each]), *others)
+    )

@@ -4,18 +4,20 @@ from typing import Any
 
 import attrs
 import numpy as np
-from scipy.sparse import csc_matrix, csr_array, identity
+from scipy.sparse import csc_matrix, csr_array, identity, vstack
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import lsqr
 
 from cumsample.toolkit import Array, Bits, Flags, Floats, Indices, require_extra
 
 from .._data.shots import Rows
 from .._walsh import transform
+from .decoders import EXTRA, Decoder
 from .model import NONE, FaultModel
 from .moments import Found, sets_of
+from .scale import Scale
 from .sectors import edge_keys
 
-EXTRA = "qec"
 # Of an edge that only keeps every shot matchable.
 _TOKEN_RATE = 1e-12
 _SHOTS_PER_MATCH = 4096
@@ -95,19 +97,12 @@ def matched_edges(model: FaultModel, events: Bits) -> csr_array:
     return csr_array((np.ones(len(places)), np.divmod(places, count)), (len(events), count))
 
 
-class Decoder:
-    """Predicts the observables from the detectors, by matching on a model's own edges."""
-
-    def __init__(self, model: FaultModel) -> None:
-        self._n_detectors = model.n_detectors
-        outputs = digits_of(model.flags, model.n_observables).T
-        self._matching = matching(model, edge_rates(model), outputs)
-
-    def errors(self, shots: Bits) -> Bits:
-        """Whether it gets each observable of each shot wrong."""
-        events, observables = np.hsplit(shots, [self._n_detectors])
-        wrong: Bits = self._matching.decode_batch(np.ascontiguousarray(events)) ^ observables
-        return wrong
+def own_decoder(model: FaultModel) -> Decoder:
+    """Matching on a model's own edges."""
+    outputs = digits_of(model.flags, model.n_observables).T
+    return Decoder(
+        "matching", model.n_detectors, matching(model, edge_rates(model), outputs).decode_batch
+    )
 
 
 # Matching takes a few microseconds an event.
@@ -210,3 +205,32 @@ def _by_detours(model: FaultModel, flagged: Flags, settled: Flags) -> Flags:
     flagged = flagged.copy()
     flagged[doubtful] = decoder.decode_batch(np.ascontiguousarray(ends[:, :-1]))[:, 0]
     return flagged
+
+
+# In standard errors: a gap that is worth closing, and a mean spin that is surely not 0.
+_SIGNIFICANT, _SURE_SPIN = 2.5, 4.0
+_MOST_CHANGE = 0.5
+
+
+def with_flip_rates(model: FaultModel, flipped: Floats, n_shots: float) -> FaultModel:
+    """The least change of the rates that flips each observable as often as the shots do.
+
+    Faults too faint to be found were put down to their neighbours, whose flags may differ. Each
+    detector keeps its rate.
+    """
+    spins, noise = 1 - 2 * flipped, n_shots**-0.5
+    wanted, slopes = Scale(model.scales, model.shares).odd_rates(spins.clip(noise))
+    flags = digits_of(model.observables, model.n_observables).T
+    gaps = wanted - flags @ model.rates
+    gaps *= (abs(gaps) > _SIGNIFICANT * noise * slopes) & (spins > _SURE_SPIN * noise)
+    if not gaps.any():
+        return model
+    faults, places = np.nonzero(model.detectors != NONE)
+    entries = np.ones(len(faults)), (model.detectors[faults, places], faults)
+    flips = vstack([csr_array(entries, (model.n_detectors, len(model.rates))), csr_array(flags)])
+    roots = np.sqrt(model.rates)
+    changes = roots * lsqr(flips * roots, np.append(np.zeros(model.n_detectors), gaps))[0]
+    # A larger change would hide wrong flags, not mend faint faults.
+    if (abs(changes) > _MOST_CHANGE * model.rates).any():
+        return model
+    return attrs.evolve(model, rates=model.rates + changes)

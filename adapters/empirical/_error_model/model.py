@@ -15,7 +15,7 @@ from .._data.observables import MAX_OBSERVABLES
 MAX_DETECTORS_A_FAULT = 4
 #: Pads a list of detectors, and stands for the boundary.
 NONE = -1
-_MAX_FAULTS_A_SHOT = 1e6
+MAX_FAULTS_A_SHOT = 1e6
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -50,7 +50,7 @@ class FaultModel(Storable):
             and self.scales.shape == self.shares.shape == (len(self.scales),)
             and all((values >= 0).all() for values in (self.rates, self.scales, self.shares))
             and abs(self.shares.sum() - 1) < 1e-9
-            and self.rates.sum() * self.scales.max() < _MAX_FAULTS_A_SHOT
+            and self.rates.sum() * self.scales.max() < MAX_FAULTS_A_SHOT
         ):
             raise InputError("The saved model is not a valid one. Fit again.")
 
@@ -74,15 +74,20 @@ class FaultModel(Storable):
 
     @functools.cached_property
     def totals(self) -> Floats:
-        """The cumulative law of the number of faults in a shot.
+        """The cumulative distribution of the number of faults in a shot."""
+        return total_distribution(self.rates.sum(), self.scales, self.shares)
 
-        The scale acts only through that number, so a shot need not draw it.
-        """
-        means = self.rates.sum() * self.scales
-        numbers = np.arange(int(means.max() + 10 * np.sqrt(means.max())) + 20)
-        cumulative: Floats = self.shares @ pdtr(numbers, means[:, None])
-        cumulative[-1] = 1
-        return cumulative
+
+def total_distribution(rate: float, scales: Floats, shares: Floats) -> Floats:
+    """The cumulative distribution of a Poisson count whose mean is `rate` times a random scale.
+
+    The scale acts on a shot only through that count, so a shot need not draw it.
+    """
+    means = rate * scales
+    numbers = np.arange(int(means.max() + 10 * np.sqrt(means.max())) + 20)
+    cumulative: Floats = shares @ pdtr(numbers, means[:, None])
+    cumulative[-1] = 1
+    return cumulative
 
 
 def alias_table(rates: Floats) -> tuple[Array, Indices]:

@@ -7,9 +7,10 @@ import itertools
 
 import attrs
 import numpy as np
+from scipy.sparse import csr_array, hstack
 
 from cumsample.statistics import pack
-from cumsample.toolkit import Flags, Floats, Indices, members, walsh_hadamard
+from cumsample.toolkit import Array, Flags, Floats, Indices, members, walsh_hadamard
 from cumsample.toolkit.jit import compiled_bare
 
 from .._data.shots import Shots
@@ -66,12 +67,30 @@ class Sums:
     variances: Floats
 
 
-def significance(rates: Floats, variances: Floats, n_shots: float) -> Floats:
+def significance(rates: Floats, variances: Floats, n_shots: float | Array) -> Floats:
     """In standard deviations, allowing for the long tail of a count of few coincidences."""
     found, accidents = np.maximum(rates, 0) * n_shots, variances * n_shots**2
     deviance = 2 * ((accidents + found) * np.log1p(found / accidents) - found)
     scores: Floats = np.where(rates > 0, np.sqrt(np.maximum(deviance, 0)), rates / variances**0.5)
     return scores
+
+
+def inclusion_signs(size: int) -> Floats:
+    """The weight of each part's odd rate in a set's sum. Part k holds the digits of k."""
+    signs: Floats = -((-1.0) ** np.bitwise_count(np.arange(1 << size))) * 2.0 ** (1 - size)
+    return signs
+
+
+def inverted(means: Floats, size: int, scale: Scale, n_shots: float) -> tuple[Floats, Floats]:
+    """Sums from the `means` of all parts, and their variance for one shot by the delta method."""
+    odd_rates, slopes = scale.odd_rates(np.maximum(means, min(0.5, n_shots**-0.5)))
+    signs = inclusion_signs(size)
+    values = signs @ odd_rates
+    hadamard = walsh_hadamard(np.eye(1 << size))
+    chances, influences = hadamard @ means / (1 << size), hadamard @ (signs[:, None] * slopes)
+    influences -= (chances * influences).sum(axis=0)
+    # The faults' own count is what we are after, so its scatter is no error.
+    return values, (chances * influences**2).sum(axis=0) - values
 
 
 class Moments:
@@ -90,20 +109,8 @@ class Moments:
             for start in range(first, end, _SETS_PER_STEP):
                 some = slice(start, min(start + _SETS_PER_STEP, end))
                 means = self._means[np.searchsorted(self._keys, part_keys(keys[some], size))]
-                values[some], variances[some] = self._invert(means, size, scale)
-        return Sums(values, variances)
-
-    def _invert(self, means: Floats, size: int, scale: Scale) -> tuple[Floats, Floats]:
-        """Inclusion and exclusion over the parts, with the variance by the delta method."""
-        odd_rates, slopes = scale.odd_rates(np.maximum(means, min(0.5, self.n_shots**-0.5)))
-        signs = -((-1.0) ** np.bitwise_count(np.arange(1 << size))) * 2.0 ** (1 - size)
-        values = signs @ odd_rates
-        hadamard = walsh_hadamard(np.eye(1 << size))
-        chances, influences = hadamard @ means / (1 << size), hadamard @ (signs[:, None] * slopes)
-        influences -= (chances * influences).sum(axis=0)
-        # The faults' own count is what we are after, so its scatter is no error.
-        accidents = (chances * influences**2).sum(axis=0) - values
-        return values, np.maximum(accidents, _LEAST_ACCIDENTS / self.n_shots) / self.n_shots
+                values[some], variances[some] = inverted(means, size, scale, self.n_shots)
+        return Sums(values, np.maximum(variances, _LEAST_ACCIDENTS / self.n_shots) / self.n_shots)
 
     def _count(self, keys: Indices) -> None:
         known = self._keys.take(np.searchsorted(self._keys, keys), mode="clip") == keys
@@ -131,6 +138,9 @@ _SHARES_OF_CUT = (0.25, 0.5, 0.7, 0.85, 1, 1, 1)
 _MAX_SWEEPS = 500
 # In standard deviations.
 _SETTLED = 0.02
+#: A pair is tight if its detectors differ at under this fraction of the rate at which both flip.
+#: The sums of such a pair are noisy, but their difference is not.
+TIGHT = 0.5
 
 
 @attrs.frozen(eq=False)
@@ -166,9 +176,47 @@ def solve(moments: Moments, keys: Indices, cuts: Floats | float, scale: Scale) -
         residuals += np.bincount(rows, np.repeat(rates * ~kept, lengths))
         rates *= kept
     _descend(starts, rows, weights, np.flatnonzero(kept)[::-1].copy(), rates, residuals)
+    rates = _with_tight_pairs(keys, kept, known, sums, (starts, rows), rates, moments.n_shots)
     # The last term is above rounding, and below one fault in all the shots.
     real = rates > 1e-3 / moments.n_shots
     return Found(keys[real], rates[real])
+
+
+def odd_variances(odd: Floats, n_shots: float | Floats) -> Floats:
+    """The variance of a measured rate of the faults that flip a parity."""
+    variances: Floats = np.expm1(4 * odd.clip(1 / n_shots, 2)) / (4 * n_shots)
+    return variances
+
+
+def _with_tight_pairs(
+    keys: Indices,
+    kept: Flags,
+    known: Indices,
+    sums: Sums,
+    lists: tuple[Indices, Indices],
+    rates: Floats,
+    n_shots: float,
+) -> Floats:
+    """The rates, fitted again to how often the two detectors of each tight pair differ.
+
+    The small faults that make them differ are lost in the noise of the sums, so all are let back.
+    """
+    pairs = np.flatnonzero(sizes_of(known) == 2)
+    singles = np.searchsorted(known, sets_of(known[pairs])[:, :2] + 1)
+    odd = sums.values[singles].sum(axis=1) - 2 * sums.values[pairs]
+    tight = np.flatnonzero(odd < TIGHT * sums.values[pairs])
+    if not len(tight):
+        return rates
+    flips = csr_array((np.ones(len(lists[1])), *lists[::-1]), (len(keys), len(known)))
+    splits = flips[:, singles[tight, 0]] + flips[:, singles[tight, 1]] - 2 * flips[:, pairs[tight]]
+    design = csr_array(hstack([flips, splits]))
+    design.eliminate_zeros()
+    free = kept | ((sizes_of(keys) == 1) & (splits.sum(axis=1) > 0))
+    weights = 1 / np.append(sums.variances, odd_variances(odd[tight], n_shots))
+    residuals = np.append(sums.values, odd[tight]) - rates @ design
+    structure = design.indptr.astype(np.int64), design.indices.astype(np.int64)
+    _descend(*structure, weights, np.flatnonzero(free)[::-1].copy(), rates, residuals)
+    return rates
 
 
 def _orphans(keys: Indices, kept: Flags, n_detectors: int) -> Flags:

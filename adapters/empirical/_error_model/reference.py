@@ -24,7 +24,8 @@ def shot_keys(uniforms: Floats32) -> Array:
     return keys
 
 
-def _mixed(words: Array) -> Array:
+def mixed(words: Array) -> Array:
+    """SplitMix64's output function."""
     words = (words ^ words >> 30) * MULTIPLIERS[0]
     words = (words ^ words >> 27) * MULTIPLIERS[1]
     mixed: Array = words ^ words >> 31
@@ -41,14 +42,14 @@ class _FaultKernel(Kernel):
 
     def draw(self, uniforms: Floats32) -> tuple[Bits, Flags]:
         model, keys = self._model, shot_keys(uniforms)
-        totals = np.searchsorted(model.totals, (_mixed(keys) >> 11) * 2.0**-53, side="right")
+        totals = np.searchsorted(model.totals, (mixed(keys) >> 11) * 2.0**-53, side="right")
         # The last column takes the padding.
         bits = np.zeros((len(keys), model.n_bits + 1), np.uint8)
         flipped = np.zeros(len(keys), np.uint64)
         for turn in range(totals.max()):
             keys = keys + STEP
             shots = np.flatnonzero(totals > turn)
-            words = _mixed(keys[shots])
+            words = mixed(keys[shots])
             slots = ((words >> 32) * len(model.rates) >> 32).astype(np.int64)
             kept = words & 0xFFFFFFFF < self._thresholds[slots]
             faults = np.where(kept, slots, self._aliases[slots])

@@ -1,6 +1,7 @@
 """The hidden scale: a factor on the rates of all a shot's faults, which makes bursts and drift."""
 
 import functools
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -16,7 +17,7 @@ _SIMULATED_FAULTS = 2e7
 _MIN_SIMULATED, _MAX_SIMULATED = 2000, 100_000
 # A scale must add this much to the log-likelihood of all the shots' numbers of events.
 _LEAST_GAIN = 8.0
-_EM_STEPS = 1000
+_EM_STEPS, _BINS_PER_DEVIATION = 1000, 5
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -45,11 +46,18 @@ class Scale:
         terms = self.shares * np.exp(-2 * np.outer(rates, self.levels))
         return -np.log(terms.sum(axis=1)), rates, 1 / (2 * terms @ self.levels)
 
-    def odd_rates(self, moments: Floats) -> tuple[Floats, Floats]:
-        """The total rate of the faults that flip a product of spins, from its mean.
+    def probabilities(self, rates: Floats) -> Floats:
+        """The mean probability that a fault of each rate fires an odd number of times."""
+        terms = zip(self.levels, self.shares, strict=True)
+        return sum((-share * np.expm1(-2 * level * rates) / 2 for level, share in terms), 0 * rates)
 
-        Also how steeply that rate falls as the mean rises.
-        """
+    def odd_rate(self, moments: Floats) -> Floats:
+        """The total rate of the faults that flip a product of spins, from its mean."""
+        logs: Floats = -np.log(moments)
+        return logs / 2 if len(self.levels) == 1 else np.interp(logs, *self._curve[:2])
+
+    def odd_rates(self, moments: Floats) -> tuple[Floats, Floats]:
+        """`odd_rate`, and how steeply it falls as the mean rises."""
         logs, rates, slopes = self._curve
         wanted = -np.log(moments)
         return np.interp(wanted, logs, rates), np.interp(wanted, logs, slopes)
@@ -60,12 +68,23 @@ def fit_scale(detectors: Indices, rates: Floats, histogram: Floats) -> tuple[Sca
 
     Also the factor by which the rates must grow if the scale is to have the mean 1.
     """
-    n_detectors, total = len(histogram) - 1, rates.sum()
+    own = np.bincount(detectors.ravel() + 1, np.repeat(rates, 4), len(histogram))[1:]
+    simulate = functools.partial(event_counts, detectors, rates, len(own))
+    return best_scale(simulate, own.astype(np.float64), rates.sum(), histogram)
+
+
+def best_scale(
+    simulate: Callable[[Floats, int], Floats], own: Floats, total: float, histogram: Floats
+) -> tuple[Scale, float]:
+    """As `fit_scale`, given a model's `event_counts`, each detector's rate and the total rate."""
     if total <= 0:
         return Scale(), 1.0
-    levels = _levels(detectors, rates, n_detectors, int(np.flatnonzero(histogram)[-1]))
-    seen = np.flatnonzero(histogram := _blurred(histogram))
-    chances = _blurred(_chances(detectors, rates, n_detectors, levels))[:, seen]
+    levels = _levels(own, total, int(np.flatnonzero(histogram)[-1]))
+    # Where shots have hundreds of events, a simulation would leave most numbers nearly empty.
+    edges = np.arange(0, len(histogram), max(1, int(np.sqrt(own.sum()) / _BINS_PER_DEVIATION)))
+    seen = np.flatnonzero(histogram := _blurred(np.add.reduceat(histogram, edges)))
+    chances = np.add.reduceat(_chances(simulate, total, len(own), levels), edges, axis=1)
+    chances = _blurred(chances)[:, seen]
     weights = histogram[seen] / histogram.sum()
     shares = np.exp(-abs(np.log(levels)) * 4) + 1e-4
     for _ in range(_EM_STEPS):
@@ -88,13 +107,12 @@ def _blurred(laws: Floats) -> Floats:
     return laws
 
 
-def _levels(detectors: Indices, rates: Floats, n_detectors: int, most_events: int) -> Floats:
+def _levels(own: Floats, total: float, most_events: int) -> Floats:
     """Scales from the lowest to one that commonly gives the most events seen. One is 1."""
-    own = np.bincount(detectors.ravel() + 1, np.repeat(rates, 4), n_detectors + 1)[1:]
     grid = np.geomspace(1.5, _HIGHEST, 60)
     events = -np.expm1(-2 * np.outer(grid, own)).sum(axis=1) / 2
     highest = grid[min(np.searchsorted(events, min(most_events, 0.98 * events[-1])), len(grid) - 1)]
-    step = np.clip(0.7 / np.sqrt(rates.sum()), 0.05, 0.3)
+    step = np.clip(0.7 / np.sqrt(total), 0.02, 0.3)
     # Evenly spaced roots are evenly spaced in standard deviations of a count.
     low, high = np.sqrt([_LOWEST, highest])
     below = np.arange(1, low, -step / 2)[:0:-1]
@@ -103,15 +121,17 @@ def _levels(detectors: Indices, rates: Floats, n_detectors: int, most_events: in
     return levels
 
 
-def _chances(detectors: Indices, rates: Floats, n_detectors: int, levels: Floats) -> Floats:
+def _chances(
+    simulate: Callable[[Floats, int], Floats], total: float, n_detectors: int, levels: Floats
+) -> Floats:
     """The law of the number of events at each level, by simulation.
 
     The common, low levels get more shots than the rare and costly high ones.
     """
     counts = np.zeros((len(levels), n_detectors + 1))
     for some in (levels[levels <= 2], levels):
-        cost = rates.sum() * some[-1] + len(some) * (4 + n_detectors / 100)
+        cost = total * some[-1] + len(some) * (4 + n_detectors / 100)
         n_shots = int(np.clip(_SIMULATED_FAULTS / 2 / cost, _MIN_SIMULATED, _MAX_SIMULATED))
-        counts[: len(some)] += event_counts(detectors, rates, n_detectors, some, n_shots)
+        counts[: len(some)] += simulate(some, n_shots)
     chances: Floats = counts / counts.sum(axis=1, keepdims=True) + 1e-9
     return chances

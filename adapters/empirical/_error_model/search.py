@@ -17,14 +17,19 @@ _MAX_UNIONS = 1_000_000
 
 
 class Ties:
-    """The sums of the single detectors and, as symmetric matrices, those of all pairs."""
+    """The sums of the single detectors and, as symmetric matrices, those of all pairs.
 
-    def __init__(self, moments: Moments, scale: Scale) -> None:
+    Given each detector's round, pairs that are over one round apart count as independent.
+    """
+
+    def __init__(self, moments: Moments, scale: Scale, rounds: Indices | None = None) -> None:
         count = moments.n_detectors
         self.singles = moments.sums(np.arange(1, count + 1), scale).values
         low, high = np.triu_indices(count, 1)
         pairs = moments.sums(keys_of(np.column_stack([low, high])), scale)
         scores = significance(pairs.values, pairs.variances, moments.n_shots)
+        if rounds is not None:
+            scores[abs(rounds[high] - rounds[low]) > 1] = -np.inf
         self.values, self.scores = np.zeros((2, count, count), np.float32)
         self.values[low, high] = self.values[high, low] = pairs.values
         self.scores[low, high] = self.scores[high, low] = scores
@@ -33,6 +38,8 @@ class Ties:
         both = products > 0
         # The lowest quartile of noise lies 0.67 deviations down.
         ratios = (pairs.values + 0.67 * np.sqrt(pairs.variances))[both] / products[both]
+        # Where nearly all pairs have faults of their own, none shows the scale.
+        both &= self.tied.nnz < 1.5 * len(low)
         #: Of a scale that would tie the least tied pairs as much as they are.
         self.common_variance = float(np.quantile(ratios, 0.25)) if both.any() else 0.0
 
@@ -89,18 +96,18 @@ _BOUNDARY_SHARES, _UNSEEN = (0.06, 0.3), 14.0
 class Survey:
     """A first look, under one scale: the faults whose detectors are all plainly tied."""
 
-    def __init__(self, moments: Moments, scale: Scale) -> None:
+    def __init__(self, moments: Moments, scale: Scale, rounds: Indices | None = None) -> None:
         self._moments, self.scale = moments, scale
-        self._ties = Ties(moments, scale)
+        self._ties = Ties(moments, scale, rounds)
         keys = self._ties.cliques()
         self._plain = solve(moments, keys[self._scores(keys) > _FIRST_LOOK], _FIRST_LOOK, scale)
         self.pulls = pulls_of(self._plain, moments.n_detectors)
         self.sectors = sectors_of(self.pulls)
 
     @classmethod
-    def of(cls, moments: Moments, histogram: Floats) -> "Survey":
+    def of(cls, moments: Moments, histogram: Floats, unscaled: Ties) -> "Survey":
         """Under the scale that gives the `histogram` of the number of events a shot."""
-        first = cls(moments, Scale.gamma(Ties(moments, Scale()).common_variance))
+        first = cls(moments, Scale.gamma(unscaled.common_variance))
         found = first.faults()
         return cls(moments, fit_scale(found.sets, found.rates, histogram)[0])
 

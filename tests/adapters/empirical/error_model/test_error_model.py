@@ -2,39 +2,25 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import qec_cases
+import stim
 from device_cases import bursts, coins, fault_law, markov_chain, sycamore
+from qec_cases import drawn, failures, model_of
 
 from cumsample import AccuracyWarning, InputError, Model, Sampler, store
 from cumsample.adapters.empirical import EmpiricalSource, detector_error_model
 from cumsample.adapters.empirical._data.observables import unmarked_observables
 from cumsample.adapters.empirical._data.shots import Rows
-from cumsample.adapters.empirical._error_model.logical import with_flip_rates
+from cumsample.adapters.empirical._error_model.matching import with_flip_rates
 from cumsample.adapters.empirical._error_model.model import FaultModel
 from cumsample.adapters.empirical._error_model.sectors import _with_domains_turned
 from cumsample.cli.main import main
 from cumsample.formats import read_shots, write_shots
 from support import data_file
 
-stim = pytest.importorskip("stim")
-pymatching = pytest.importorskip("pymatching")
 
-
-def memory(distance, rounds, p, task="surface_code:rotated_memory_z"):
-    noises = ("after_clifford_depolarization", "before_round_data_depolarization")
-    noises += ("before_measure_flip_probability", "after_reset_flip_probability")
-    circuit = stim.Circuit.generated(
-        task, distance=distance, rounds=rounds, **dict.fromkeys(noises, p)
-    )
-    return circuit.detector_error_model(decompose_errors=True, ignore_decomposition_failures=True)
-
-
-def drawn(dem, n_shots, seed=0):
-    return np.hstack(dem.compile_sampler(seed=seed).sample(n_shots)[:2]).astype(np.uint8)
-
-
-def failures(dem, shots):
-    events, observables = np.hsplit(shots, [dem.num_detectors])
-    return (pymatching.Matching(dem).decode_batch(events.copy()) != observables).any(axis=1).mean()
+def memory(*arguments):
+    return model_of(qec_cases.memory(*arguments))
 
 
 def torus(size, p):
@@ -210,7 +196,8 @@ def test_next_to_no_events_still_give_a_model(shots):
     sampler = Sampler(EmpiricalSource(shots, observables=1))
     with pytest.warns(AccuracyWarning, match="too few"):
         assert sampler.sample(10, seed=1).bits.shape == (10, shots.shape[1])
-    assert detector_error_model(sampler).num_detectors == shots.shape[1] - 1
+    with pytest.warns(AccuracyWarning, match="too few"):
+        assert detector_error_model(sampler).num_detectors == shots.shape[1] - 1
 
 
 @pytest.mark.parametrize(

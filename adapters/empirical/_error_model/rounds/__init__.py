@@ -1,0 +1,1 @@
+"""Error models that repeat from round to round: a prior's mechanisms, their rates, and leakage."""
