@@ -123,9 +123,8 @@ class Request:
         """Whether a record's hash is of this source, as this release or an earlier one read it."""
         if source_hash == self.source_hash():
             return True
-        return (
-            not isinstance(self.source, Model) and source_hash in self.source.earlier_fingerprints()
-        )
+        source = self.origin or self.source
+        return not isinstance(source, Model) and source_hash in source.earlier_fingerprints()
 
     def model(self) -> Model:
         """The model, built unless the source is one."""

@@ -87,7 +87,7 @@ class Study:
         count = int(np.clip(rows.n_effective, 1, _MOST_REPEATED / self.n_bits))
         steps = (np.arange(count) + 0.5) / count * rows.masses.sum()
         places = np.searchsorted(rows.masses.cumsum(), steps)
-        return rows.bits[np.random.default_rng(0).permutation(places)]
+        return rows.bits.take(np.random.default_rng(0).permutation(places), axis=0)
 
     @functools.cached_property
     def unseen(self) -> UnseenPatterns:
