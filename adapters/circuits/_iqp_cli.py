@@ -93,31 +93,38 @@ def _rows(path: ArrayPath) -> list[Any]:
 
 
 def _numbers_by_line(file: Path, text: str) -> list[list[float]]:
-    rows: list[list[float]] = []
+    rows, n_labels = list[list[float]](), 0
     for number, whole in enumerate(text.splitlines(), start=1):
         line = without_comment(whole).replace("−", "-").strip()
         # Between semicolons or tabs, or inside quotes, a comma in the last cell is a decimal mark.
         line = re.sub(r"""([;\t"]\s*[-+]?\d+),(\d+(?:[eE][-+]?\d+)?[\s;"]*)$""", r"\1.\2", line)
         cells = re.findall(r"""[^\s,;|()\[\]"']+""", line)
         try:
-            rows += [list(map(float, cells))] * bool(cells)
+            row = [int(cell) if cell.isdecimal() else float(cell) for cell in cells[n_labels:]]
+            rows += [row] * bool(row)
         except ValueError:
             # A title or a header may stand above the terms.
-            if rows or re.match(r"[-+.\d]+$", cells[0]):
+            if rows or re.match(r"[-+.]*\d[\d.]*$", cells[0]):
                 raise InputError(
                     f"{file}, line {number}: {whole[:60]!r} is not a list of numbers. Write a "
                     "term's qubits and then its angle, and start other lines with #."
                 ) from None
+            # A data frame writes its row numbers under an empty heading.
+            n_labels = int(bool(re.match(r'("")?[,;\t]', whole)))
     return rows
 
 
 def _without_angles(rows: list[Any], path: str) -> tuple[list[Any], list[float]]:
     """The qubits of each row, and its last number."""
-    angles = [row[-1] if isinstance(row, list) and len(row) > 1 else None for row in rows]
-    numbers = [angle for angle in angles if isinstance(angle, int | float)]
-    if len(numbers) < len(rows) or not any(angle % 1 for angle in numbers):
-        raise InputError(
-            f"{path}: its terms do not all end in an angle. Write each term's qubits and then its "
-            "angle, or give the angles with --angles."
-        )
-    return [row[0] if isinstance(row[0], list) else row[:-1] for row in rows], numbers
+    for number, row in enumerate(rows, start=1):
+        angle = row[-1] if isinstance(row, list) and len(row) > 1 else None
+        # A whole number is likelier to be a qubit whose angle is missing.
+        if not isinstance(angle, float) and angle != 0:
+            raise InputError(
+                f"{path}: term {number}, {row!r:.60}, does not end in an angle. Write its qubits "
+                "and then its angle, with a decimal point, or give the angles with --angles."
+            )
+    if not any(row[-1] % 1 for row in rows):
+        raise InputError(f"{path}: it seems to list qubits only. Give the angles with --angles.")
+    terms = [row[0] if isinstance(row[0], list) else row[:-1] for row in rows]
+    return terms, [row[-1] for row in rows]

@@ -109,7 +109,7 @@ def _side(count: int) -> int | None:
 
 
 def _split(parameters: ArrayLike) -> tuple[Floats, Floats]:
-    values = _reals(parameters, "The parameters")
+    values = _reals(parameters, "The array of parameters")
     if values.ndim != 1:
         matrix = upper_triangle(values)
         return matrix.diagonal(), matrix[np.triu_indices(len(matrix), 1)]
@@ -127,12 +127,12 @@ def _quadratic_terms(
     """The terms, and the number of qubits."""
     groups, count = list[_Terms](), 0
     if fields is not None:
-        values = _reals(fields, "The fields")
+        values = _reals(fields, "The list of fields")
         if values.ndim != 1:
             raise InputError(f"The fields must be one number a qubit, not of shape {values.shape}.")
         groups.append((np.arange(count := len(values))[:, None], values))
     if couplings is not None:
-        values = _reals(couplings, "The couplings")
+        values = _reals(couplings, "The array of couplings")
         if values.ndim != 1:
             matrix = upper_triangle(values)
             if matrix.diagonal().any():
@@ -157,7 +157,7 @@ def _listed_terms(terms: Iterable[Any] | None, angles: ArrayLike | None) -> Iter
     if not isinstance(terms, Iterable) or angles is None:
         raise InputError("Give a list of terms together with their angles, one for each.")
     items = terms.tolist() if isinstance(terms, np.ndarray) else list(terms)
-    values = _reals(angles, "The angles")
+    values = _reals(angles, "The list of angles")
     if values.shape != (len(items),):
         raise InputError(
             f"There are {len(items):,} terms and {values.size:,} angles: give one each."

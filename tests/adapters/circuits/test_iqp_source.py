@@ -123,7 +123,7 @@ def test_the_command_reads_each_kind_of_file(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("0 1\n1 2\n", "--angles"), ("0 1 0.2\n1 x 0.1\n", "line 2"), ("", "terms.txt")],
+    [("0,1,0.2\n1,2,\n", "term 2"), ("0 1 0.2\n1 x 0.1\n", "line 2"), ("", "terms.txt")],
 )
 def test_the_command_names_a_bad_file_of_terms(text, message, tmp_path, capsys):
     (tmp_path / "terms.txt").write_text(text)
