@@ -24,13 +24,15 @@ from .sweep import amplitude_rows, draw_rows
 RATE = 1.6e10
 #: The tolerances: of the mean shift of the rates or of neighbours' ⟨ZZ⟩, of any one ⟨Z⟩ or ⟨ZZ⟩,
 #: and of the variance of log(p/q) for each qubit.
-MAX_SHIFT, MAX_LOCAL_SHIFT, MAX_VARIANCE = 0.009, 0.04, 0.02
+MAX_SHIFT, MAX_LOCAL_SHIFT, MAX_VARIANCE = 0.009, 0.04, 0.015
+# A wide parity feels the variance long before the low orders do, so the aim for it is tighter.
+_AIMED_VARIANCE = 0.005
 
 _BONDS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 512)
 # The ranks of the boundary below a row, and of that above it.
 _RANKS = ((3, 1), (4, 2), (6, 3), (8, 4), (12, 6), (24, 8))
-# The error, in tolerances, that is worth a shot of so many seconds.
-_GOALS = ((0.15, 1e-4), (0.25, 1.5e-3), (0.45, 1.5e-2))
+# The size of an error that is worth a shot of so many seconds.
+_GOALS = ((0.15, 1e-4), (0.27, 1.5e-3), (0.45, 1.5e-2))
 _FIRST_TAIL = 1e-3
 _MOST_FITTING, _MOST_ENTRIES, _MOST_BYTES = 3e9, 3e7, 1 << 29
 _AMPLITUDE_SECONDS, _MOST_SHOTS, _BLOCK = 2.5, 512, 16
@@ -48,8 +50,13 @@ class Error(NamedTuple):
 
     @property
     def size(self) -> float:
-        """In tolerances."""
-        return max((self.shift - self.noise) / MAX_SHIFT, self.variance / MAX_VARIANCE)
+        """The error in the units of `_GOALS`."""
+        return max((self.shift - self.noise) / MAX_SHIFT, self.variance / _AIMED_VARIANCE)
+
+    @property
+    def is_too_large(self) -> bool:
+        """Whether it exceeds a tolerance."""
+        return self.shift - self.noise > MAX_SHIFT or self.variance > MAX_VARIANCE
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -234,7 +241,7 @@ def converged(design: Design, max_bond: int) -> Outcome:
             f"a single ⟨Z⟩ or ⟨ZZ⟩ by {local:.2g}. The average bond still discards a weight of "
             f"{state.mean_discarded:.2g}. {_next_step(design, bond)}"
         )
-    elif error.size > 1 or unseen > MAX_LOCAL_SHIFT or seen.mean_discarded > MAX_DISCARDED:
+    elif error.is_too_large or unseen > MAX_LOCAL_SHIFT or seen.mean_discarded > MAX_DISCARDED:
         caveats.append(
             f"The rows are too entangled to draw accurately at a bond dimension of "
             f"{draft.state.max_bond} and ranks of {draft.ranks[0]} and {draft.ranks[1]}, and more "
