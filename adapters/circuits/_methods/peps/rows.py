@@ -136,7 +136,8 @@ class _Graph:
             beside.setdefault((a, b), []).append((c, d))
         # Start in the largest sheet of squares, and unfold it across the sides that they share.
         sheets = neighbours_of((edge(a, b), edge(b, c)) for a, b, c, _ in squares)
-        a, b = min(max(_components(sheets), key=len))
+        largest: list[Edge] = sorted(_components(sheets), key=len, reverse=True)[0]
+        a, b = min(largest)
         c, d = beside[a, b][0]
         at = {a: 0j, b: 1 + 0j, c: 1 + 1j, d: 1j}
         sides = [(b, a), (c, b), (d, c), (a, d)]
