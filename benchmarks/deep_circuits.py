@@ -1,4 +1,4 @@
-"""`paths` on deep, dense and noisy circuits: each row of docs/deep-circuits.md."""
+"""`paths` on deep, dense and noisy circuits."""
 
 import argparse
 import ast

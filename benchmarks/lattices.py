@@ -160,16 +160,16 @@ def plot(arguments):
 
     def drawn(depth, rate, count):
         source = CircuitSource(ramp(edges, depth), noise=(0, rate) if rate else None)
-        model = unchecked_model(domain_of(source), "peps", 3)
+        model = unchecked_model(domain_of(source), "peps", 2)
         return cuts(edges, pilot_shots(model, count)) / len(edges)
 
     ideal = np.array([drawn(depth, 0, 512) for depth in depths])
     losses = [
         np.log(ideal[2].mean() - 0.5) - np.log(found.mean() - 0.5)
-        for found in (hardware[2], drawn(25, 0.003, 12))
+        for found in (hardware[2], drawn(25, 0.003, 8))
     ]
     rate = 0.003 * losses[0] / losses[1]
-    fitted = np.array([drawn(depth, rate, 6) for depth in depths])
+    fitted = np.array([drawn(depth, rate, 4) for depth in depths])
     _, axes = pyplot.subplots(figsize=(5.5, 3.4), layout="constrained")
     labels = "Ideal", "IBM's hardware", f"With an error rate of {rate:.2%} on each rzz"
     for label, found, style in zip(
