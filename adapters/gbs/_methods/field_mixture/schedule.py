@@ -24,17 +24,21 @@ _TILE_COLUMNS = 96
 _RUN = 48
 # The fraction of the gains' norm that may be dropped. The gains only correct the hidden variable,
 # and what is dropped is orthogonal to what is kept, so cumulants move by less than its square.
-_GAIN_TOLERANCE = 0.03
+_GAIN_TOLERANCE = 0.04
 
 
 @attrs.frozen(eq=False)
 class Product:
-    """Sets the rows from `target` on to `matrix` times those from `source` on, or adds that."""
+    """Sets the rows from `target` on to `matrix` times those from `source` on, or adds that.
+
+    `deviation` bounds the standard deviation of the source's rows, if that is known.
+    """
 
     matrix: Floats32
     source: int
     target: int
     adds: bool
+    deviation: float = np.inf
 
 
 @attrs.frozen(eq=False)
@@ -130,10 +134,14 @@ def _in_inputs(field: GaussianField) -> Schedule:
     spare = x_row + 2 * run + TILE
     steps: list[Product | Run] = list(_loading(_staircase(field.loadings), h_row))
     means, q = np.zeros((2, field.n_sites, 2))
-    probed, probes = probed_sites(field), []
+    probed, probes, deviation = probed_sites(field), [], np.inf
+    if (np.count_nonzero(field.loadings, axis=0) <= 1).all():
+        # The inputs are independent, so no unit combination of them varies more than one does.
+        variances = (field.loadings**2).sum(axis=1) + np.abs(field.excess).sum(axis=1)
+        deviation = float(np.sqrt(variances.max() + 1))
     for block in input_blocks(field, run):
         sites = block.sites
-        gather, scatter = _block_products(block, h_row, x_row, spare)
+        gather, scatter = _block_products(block, h_row, x_row, spare, deviation)
         steps += [*gather, Run(block.gains.astype(np.float32), sites.start, x_row)]
         steps += scatter if sites.stop < field.n_sites else []
         means[sites] = (block.axes @ field.means.reshape(-1, 2, 1)[sites])[..., 0]
@@ -155,7 +163,9 @@ def _loading(loadings: Floats, target: int) -> Iterator[Product]:
             yield _product(part[:, used], used.start, target + row, True)
 
 
-def _block_products(block: Block, h_row: int, x_row: int, spare: int) -> list[list[Product]]:
+def _block_products(
+    block: Block, h_row: int, x_row: int, spare: int, deviation: float
+) -> list[list[Product]]:
     """The steps that set a block's x from h, and those that add its u to h."""
     read, written = h_row + block.read.start, h_row + block.written.start
     gather = [_product(block.rows, read, x_row, False)]
@@ -167,7 +177,8 @@ def _block_products(block: Block, h_row: int, x_row: int, spare: int) -> list[li
     for rows in groups:
         used = used_columns(right[rows])
         thin.append(_product(right[rows, used], read + used.start, spare + rows.start, False))
-    gather = min(gather, [*thin, _product(left, spare, x_row, False)], key=_work)
+    mix = attrs.evolve(_product(left, spare, x_row, False), deviation=deviation)
+    gather = min(gather, [*thin, mix], key=_work)
     # The gains are the same short rows times P, which is nearly diagonal.
     left, thin = block.mixing @ left, []
     right = np.linalg.pinv(left).astype(block.columns.dtype) @ block.columns.T

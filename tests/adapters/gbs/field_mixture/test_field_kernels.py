@@ -163,3 +163,16 @@ def test_integer_products_seldom_tip_a_draw(monkeypatch):
         assert (products.INTEGERS in make_kernel(model)._constants[1][:, 3]) == integers
         shots.append(drawn(model, 4096)[0])
     assert (shots[0] != shots[1]).any(axis=1).mean() < 0.01
+
+
+def test_independent_inputs_reach_the_sites_as_integers_too(monkeypatch):
+    amplitudes = delay_lines(pulses=70).amplitudes
+    uniform = 0.7 * amplitudes / np.linalg.norm(amplitudes, 2)
+    state = GaussianSource.from_experiment([1.5] * 280, uniform.T, paired=False).state
+    monkeypatch.setattr(schedule, "in_inputs", lambda *sizes: True)
+    model, shots = model_of(state, 2), []
+    for integers in (False, True):
+        monkeypatch.setattr(products, "_HAS_INTEGER_PRODUCTS", integers)
+        assert (products.PACKING in make_kernel(model)._constants[1][:, 3]) == integers
+        shots.append(drawn(model, 512)[0])
+    assert (shots[0] != shots[1]).any(axis=1).mean() < 0.05

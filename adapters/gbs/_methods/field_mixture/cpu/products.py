@@ -34,8 +34,9 @@ from ..field import used_columns
 from ..schedule import TILE, Product, Schedule
 
 STRIP = 2 * LANES
-#: A tile's kind: the usual one; a transposed one, which adds `TILE` rows to many; or integers.
-FLOATS, TRANSPOSED, INTEGERS = range(3)
+#: A tile's kind: the usual one; a transposed one, which adds `TILE` rows to many; integers; or
+#: one that only turns rows into integers.
+FLOATS, TRANSPOSED, INTEGERS, PACKING = range(4)
 #: The integer that stands for the end of a range, and the range of the normals.
 LARGEST, NORMAL_RANGE = 32767.0, 6.0
 _HAS_INTEGER_PRODUCTS = platform.machine().lower() in ("x86_64", "amd64")
@@ -77,9 +78,33 @@ def tiles_of(schedule: Schedule, n_normals: int, ranges: Floats) -> Iterator[tup
         if step.adds and columns == TILE:
             yield step.matrix, rows, step.source, step.target, TRANSPOSED, True, 0, 0
         else:
+            is_even = (step.source + n_normals) % 2 == columns % 2 == 0
+            if (
+                _HAS_INTEGER_PRODUCTS
+                and is_even
+                and step.deviation < np.inf
+                and columns >= _FEWEST_COLUMNS
+                and np.isfinite(ranges).any()
+            ):
+                # In units of their deviation, the rows have the normals' range.
+                scales = np.full((columns // 2, TILE), LARGEST / NORMAL_RANGE / step.deviation)
+                first = packed_row(step.source, len(known), n_normals)
+                yield (
+                    scales.astype(np.float32),
+                    len(scales),
+                    step.source,
+                    first,
+                    PACKING,
+                    False,
+                    0,
+                    0,
+                )
+                known[step.source : step.source + columns] = NORMAL_RANGE
             for row in range(0, rows, TILE):
                 part = step.matrix[row : row + TILE]
                 weights, length, source, kind = _tile(part, step.source, known, n_normals)
+                if kind == INTEGERS and step.deviation < np.inf:
+                    weights[-1] *= step.deviation
                 yield weights, length, source, step.target + row, kind, step.adds, 0, 0
         known[step.target : step.target + rows] = np.inf
 
@@ -217,6 +242,19 @@ def spread_rows(weights: Floats32, span: Span, work: Floats32, source: int, targ
         total = _plus(_plus(total, c, load_one(weights, at + 2)), d, load_one(weights, at + 3))
         total = _plus(_plus(total, e, load_one(weights, at + 4)), f, load_one(weights, at + 5))
         _store_pair(work, target + row * STRIP, total)
+
+
+@inlined
+def pack_rows(weights: Floats32, span: Span, work: Floats32, source: int, target: int) -> None:
+    """Keep some pairs of rows as integers too."""
+    scale = load_one(weights, span[0])
+    for pair in range(span[1]):
+        first, second = (
+            _load_pair(work, source + 2 * pair * STRIP),
+            _load_pair(work, source + (2 * pair + 1) * STRIP),
+        )
+        both = packed(first[0], second[0], scale), packed(first[1], second[1], scale)
+        _store_pair(work, target + pair * STRIP, both)
 
 
 @inlined

@@ -31,12 +31,14 @@ from .products import (
     INTEGERS,
     LARGEST,
     NORMAL_RANGE,
+    PACKING,
     PREFETCHED,
     STRIP,
     TRANSPOSED,
     Pair,
     multiply,
     multiply_integers,
+    pack_rows,
     packed,
     packed_row,
     spread_rows,
@@ -238,6 +240,8 @@ def _draw(
                 span = start, inner, start + _AHEAD + strip * inner * PREFETCHED
                 if kind == INTEGERS:
                     multiply_integers(weights, span, work, rows[0], rows[1], adds)
+                elif kind == PACKING:
+                    pack_rows(weights, span, work, rows[0], rows[1])
                 elif kind == TRANSPOSED:
                     spread_rows(weights, span, work, rows[0], rows[1])
                 else:
