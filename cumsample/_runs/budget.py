@@ -45,7 +45,7 @@ def require_disk(
 
 
 def require_time_in_advance(request: Request, n_shots: int, cores: int | None) -> None:
-    """As `require_time`, where the request tells enough. The table alone may take minutes."""
+    """As `require_time`, but before a table is computed, if the request names its method."""
     if request.method == "auto" or request.bound or isinstance(request.source, Model):
         return
     with parallel.using_threads(request.threads):

@@ -25,7 +25,7 @@ from .delivery import deliver, withdraw_all
 
 # Long enough to hide what Dask spends on a task, and short enough to lose little with a worker.
 TASK_SECONDS = 1.0
-_SHORTEST_TASK_SHARE = 0.05
+_SHORTEST_TASK_FRACTION = 0.05
 _MAX_TASKS_PER_SECOND = 50
 _MAX_TASK_BITS = 1 << 25
 _TASKS_PER_THREAD = 4
@@ -89,7 +89,7 @@ class _Job:
         self._next_shot = start
         self._shots_per_second = 0.0
         self._threads: dict[str, int] | None = None
-        self._next_census = 0.0
+        self._next_thread_count = 0.0
         self._changes: set[str] = set()
 
     def top_up(self) -> bool:
@@ -116,13 +116,13 @@ class _Job:
         return Piece(bits, clipped, self._stream_changes(drawn))
 
     def _count_threads(self) -> int:
-        if time.monotonic() >= self._next_census:
+        if time.monotonic() >= self._next_thread_count:
             threads = self._client.nthreads()
             if threads != self._threads:
                 self._key = deliver(self._engine, self._client)
                 if not threads:
                     logging.getLogger("cumsample").info("Waiting for a worker to join.")
-            self._threads, self._next_census = threads, time.monotonic() + 2 * TASK_SECONDS
+            self._threads, self._next_thread_count = threads, time.monotonic() + 2 * TASK_SECONDS
         return sum((self._threads or {}).values()) or 1
 
     def _next_shots(self, threads: int) -> range:
@@ -130,8 +130,8 @@ class _Job:
         start, stop = self._next_shot, self._shots.stop
         seconds = max(TASK_SECONDS, threads / _MAX_TASKS_PER_SECOND)
         usual = int(self._shots_per_second * seconds)
-        last_share = max((stop - start) // (2 * threads), int(usual * _SHORTEST_TASK_SHARE))
-        wanted = min(usual, last_share, _MAX_TASK_BITS // self._record.n_bits)
+        near_the_end = max((stop - start) // (2 * threads), int(usual * _SHORTEST_TASK_FRACTION))
+        wanted = min(usual, near_the_end, _MAX_TASK_BITS // self._record.n_bits)
         call = self._engine.call_size(len(self._shots), threads)
         end = start - start % self._record.block_width + max(1, wanted // call) * call
         return range(start, min(end, stop))

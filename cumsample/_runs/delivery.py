@@ -38,7 +38,7 @@ def deliver(engine: Engine, client: Any) -> worker.Key:
         key = _keys.setdefault(engine, (_this_process, next(_numbers)))
         answers = _on_workers(client, None, worker.host_if_lacking, key, list(_keys.values()))
         if hosts := {address: host for address, host in answers.items() if host is not None}:
-            _send(_Parcel(engine), key, client, hosts)
+            _send(_PickledModel(engine), key, client, hosts)
         return key
 
 
@@ -47,7 +47,7 @@ def withdraw_all(client: Any) -> None:
     client.run(worker.keep_only, _this_process, [], on_error="ignore")
 
 
-class _Parcel:
+class _PickledModel:
     """A model as a small pickle and its arrays, which are not copied."""
 
     def __init__(self, engine: Engine) -> None:
@@ -79,24 +79,25 @@ class _Parcel:
                 stream.write(part)
 
 
-def _send(parcel: _Parcel, key: worker.Key, client: Any, hosts: dict[str, str]) -> None:
+def _send(model: _PickledModel, key: worker.Key, client: Any, hosts: dict[str, str]) -> None:
     def announce(addresses: list[str], path: str | None) -> dict[str, Any]:
-        details = key, parcel.pickled, parcel.places, path
+        details = key, model.pickled, model.places, path
         return _on_workers(client, addresses, worker.expect, *details)
 
     neighbours = [address for address, host in hosts.items() if host == socket.gethostname()]
     answers: dict[str, Any] = {}
-    if len(neighbours) > 1 and parcel.size > PART_BYTES and os.name != "nt":
-        # But on Windows, a mapping outlives its file. Without room for one, each gets a copy.
+    if len(neighbours) > 1 and model.size > PART_BYTES and os.name != "nt":
+        # These workers map one temporary file, which Windows could not delete while it is mapped.
+        # If it cannot be written, each worker gets its own copy.
         with (
             contextlib.suppress(OSError),
             tempfile.TemporaryDirectory(prefix="cumsample-", ignore_cleanup_errors=True) as folder,
         ):
-            parcel.write(Path(folder, "arrays"))
+            model.write(Path(folder, "arrays"))
             answers = announce(neighbours, str(Path(folder, "arrays")))
     answers |= announce([address for address in hosts if address not in answers], None)
     waiting = [address for address, must_be_sent in answers.items() if must_be_sent]
-    for offset, part in parcel.parts():
+    for offset, part in model.parts():
         if waiting:
             waiting = list(_on_workers(client, waiting, worker.receive, key, offset, bytes(part)))
 

@@ -70,7 +70,7 @@ class Journal:
         self._log_bytes = 0
 
     def recover(self) -> None:
-        """Find the last checkpoint that the shots bear out. Nothing is changed yet."""
+        """Find the last checkpoint that matches the shots. Nothing is changed yet."""
         if damaged := self._follow_checkpoints():
             warn_at_runtime(
                 f"{damaged}: the file is missing, truncated or corrupted. The first "
@@ -122,7 +122,7 @@ class Journal:
 
 
 class _Written(NamedTuple):
-    """A checkpoint to be. One is made for every call of a kernel, so it must be cheap."""
+    """The data for the next checkpoint. One is made for each call of a kernel, so it is cheap."""
 
     n_shots: int
     n_clipped: int
@@ -179,7 +179,7 @@ class Appender:
             merged_changes(before.stream_changes, stream_changes + piece.stream_changes),
         )
         if self._written.n_bytes - self._sent_bytes >= _SEND_BYTES and hasattr(os, "posix_fadvise"):
-            # This sets the disk writing now, while shots are drawn, and not all at the end.
+            # This starts the writing to disk now, so that it overlaps with drawing shots.
             os.posix_fadvise(self._shots.fileno(), self._sent_bytes, 0, os.POSIX_FADV_DONTNEED)
             self._sent_bytes = self._written.n_bytes
         if self._batch_size is None:
@@ -189,7 +189,7 @@ class Appender:
             self.checkpoint()
 
     def checkpoint(self) -> None:
-        """Vouch for all that has been written."""
+        """Append a checkpoint that covers every shot written so far."""
         if self._written.n_shots > self._journal.last.n_shots:
             fields = self._written._asdict()
             tail = fields.pop("tail")

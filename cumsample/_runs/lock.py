@@ -1,4 +1,4 @@
-"""One process at a time, also on file systems that have no locks."""
+"""The folder of an unfinished run, which one process at a time may lock, on any file system."""
 
 import contextlib
 import errno
@@ -22,7 +22,7 @@ RENEWAL_SECONDS, MISSED_RENEWALS = 1.0, 8
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[Callable[[], None]]:
-    """Hold `path`. Gives a function that raises if the lock has been lost since."""
+    """Lock `path`, and yield a function that raises if the lock has been lost since."""
     with contextlib.ExitStack() as stack:
         if _take_system_lock(path, stack):
             yield lambda: None
@@ -38,7 +38,7 @@ def _busy(path: Path, holder: str = "") -> InputError:
 
 
 def _take_system_lock(path: Path, stack: contextlib.ExitStack) -> bool:
-    """The system lifts this one however the process ends. False where it has none to give."""
+    """Take a lock that ends with the process. Returns False if the file system has no locks."""
     if sys.platform == "win32":
         return False
     import fcntl
@@ -57,7 +57,10 @@ def _take_system_lock(path: Path, stack: contextlib.ExitStack) -> bool:
 
 
 class _Lease:
-    """A file that its holder keeps changing. Hosts' clocks differ, so a rival watches it."""
+    """A lock file that its holder keeps rewriting.
+
+    The clocks of two hosts may differ, so another process watches the content, not the timestamp.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path

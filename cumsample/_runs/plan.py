@@ -1,4 +1,4 @@
-"""What a run resolved when it began, and how a resume gets the same engine back."""
+"""The settings and the model that a run began with, from which a resume rebuilds its engine."""
 
 import json
 import zlib
@@ -61,7 +61,7 @@ class Plan:
         return cls(record_from(fields.pop("record"), folder.plan), **fields)
 
     def engine(self, folder: RunFolder, request: Request, ready: Engine | None) -> Engine:
-        """The run's own model and backend, as far as they can be had. `ready` may be just that."""
+        """An engine with the run's own model and backend if possible. `ready` is reused if so."""
         if ready and ready.backend.name == self.record.backend and self.is_of(ready):
             return ready
         model = self._stored_model(folder)
@@ -123,7 +123,7 @@ def conflicts(record: Record, request: Request, n_shots: int, seed: int | None) 
 
 
 def model_checksum(model: Model, threads: int | None = None) -> str:
-    """A hash of what the shots depend on, as far as the payload lays its arrays open."""
+    """A hash of what the shots depend on, including the arrays of a model that can be saved."""
     arrays = _arrays(model) if model.can_be_saved else []
     contents = [np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in arrays]
     parts = (

@@ -92,7 +92,7 @@ class Run:
             yield
 
     def finished(self, request: Request) -> Record | None:
-        """The record, if a resume finds its run done. One that finds another run is refused."""
+        """The record, if a resumed run is already complete. Resuming a different run is refused."""
         if not self._resume:
             return None
         if self._plan and (found := self._conflicts(self._plan.record, request)):
@@ -216,7 +216,7 @@ class Run:
             result = self._convert(record)
             summary = file_summary(result)
         check_output(self.output, self._overwrite)
-        # The record goes first, so that a resume can know any output that is in place.
+        # The record is written first, so that a resume can identify any output that it finds.
         write_record(self.output, record, summary)
         result.replace(followed(self.output))
         self.folder.clear()

@@ -14,7 +14,7 @@ from .._sampling.engine import Engine, engine_here
 from .._utils.arrays import Array, Bits
 from ..record import Record
 
-# A client can die without a word, so a model that nothing has used for this long is dropped.
+# A client can die without notice, so a model that nothing has used for this long is dropped.
 IDLE_SECONDS = 300.0
 
 #: A client process, and a number for each of its samplers.
@@ -22,7 +22,7 @@ Key = tuple[str, int]
 
 
 @attrs.define
-class _Holding:
+class _HeldModel:
     """A pickle whose arrays lie in `content`, which may still be arriving."""
 
     pickled: bytes
@@ -44,7 +44,7 @@ class _Holding:
 
 @attrs.frozen(eq=False)
 class Drawn:
-    """A task's shots and flags, eight bits or a count to a byte, what made them and how fast."""
+    """A task's shots and clipping flags, with their record and time. Only bits are packed."""
 
     packed_bits: Bits
     packed_clipped: Bits
@@ -52,40 +52,40 @@ class Drawn:
     seconds: float
 
 
-_holdings: dict[Key, _Holding] = {}
+_held_models: dict[Key, _HeldModel] = {}
 
 
-def _usable(key: Key) -> _Holding | None:
-    holding = _holdings.get(key)
-    if holding is None or holding.bytes_missing:
+def _usable(key: Key) -> _HeldModel | None:
+    held = _held_models.get(key)
+    if held is None or held.bytes_missing:
         return None
-    holding.last_used = time.monotonic()
-    return holding
+    held.last_used = time.monotonic()
+    return held
 
 
 def _drop_when_idle(key: Key) -> None:
-    if key in _holdings:
-        left = _holdings[key].last_used + IDLE_SECONDS - time.monotonic()
+    if key in _held_models:
+        left = _held_models[key].last_used + IDLE_SECONDS - time.monotonic()
         if left > 0:
             asyncio.get_running_loop().call_later(left, _drop_when_idle, key)
         else:
-            del _holdings[key]
+            del _held_models[key]
 
 
-def keep_only(client: str, living: Collection[Key]) -> None:
+def keep_only(client: str, in_use: Collection[Key]) -> None:
     """Drop the models of the samplers that a client process no longer has."""
-    for key in [key for key in _holdings if key[0] == client and key not in living]:
-        del _holdings[key]
+    for key in [key for key in _held_models if key[0] == client and key not in in_use]:
+        del _held_models[key]
 
 
-def host_if_lacking(key: Key, living: Collection[Key]) -> str | None:
+def host_if_lacking(key: Key, in_use: Collection[Key]) -> str | None:
     """This machine's name, or None if the worker holds the model already."""
-    keep_only(key[0], living)
+    keep_only(key[0], in_use)
     return None if _usable(key) else socket.gethostname()
 
 
 def expect(key: Key, pickled: bytes, places: Sequence[slice], path: str | None) -> bool:
-    """Begin to hold a model. Its arrays are mapped from `path`, or else must be sent: say which."""
+    """Make room for a model. Returns True if its arrays must be sent, not mapped from `path`."""
     size = max((place.stop for place in places), default=0)
     content: Array
     try:
@@ -94,27 +94,27 @@ def expect(key: Key, pickled: bytes, places: Sequence[slice], path: str | None) 
     except OSError:
         return expect(key, pickled, places, None)
     missing = 0 if path else sum(place.stop - place.start for place in places)
-    _holdings[key] = _Holding(pickled, places, np.asarray(content), missing)
+    _held_models[key] = _HeldModel(pickled, places, np.asarray(content), missing)
     _drop_when_idle(key)
     return missing > 0
 
 
 def receive(key: Key, offset: int, part: bytes) -> None:
     """Take the next part of a model's arrays."""
-    holding = _holdings[key]
-    holding.content[offset : offset + len(part)] = np.frombuffer(part, np.uint8)
-    holding.bytes_missing -= len(part)
-    holding.last_used = time.monotonic()
+    held = _held_models[key]
+    held.content[offset : offset + len(part)] = np.frombuffer(part, np.uint8)
+    held.bytes_missing -= len(part)
+    held.last_used = time.monotonic()
 
 
 def draw(key: Key, seed: int, start: int, stop: int) -> Drawn | None:
     """One task. It gives None on a worker that lacks the model, such as one that just joined."""
-    if (holding := _usable(key)) is None:
+    if (held := _usable(key)) is None:
         return None
-    engine = holding.engine()
+    engine = held.engine()
     began = time.perf_counter()
     piece = engine.draw(seed, start, stop)
     seconds = time.perf_counter() - began
-    holding.last_used = time.monotonic()
+    held.last_used = time.monotonic()
     packed = piece.bits if engine.model.has_counts else np.packbits(piece.bits)
     return Drawn(packed, np.packbits(piece.clipped), engine.record(seed), seconds)

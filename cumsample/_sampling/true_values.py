@@ -12,7 +12,7 @@ from .._utils.subsets import all_subsets
 from ..domain import Domain
 from ..errors import InputError
 from ..quantity import Quantity
-from ..statistics.directions import extreme_directions
+from ..statistics._estimators import extreme_directions
 from .preserved import Preserved
 
 MAX_CHECKED_PAIRS, _MOST_TRIPLES, _MOST_TRIPLES_OF_COUNTS = 50_000, 24_000, 3000

@@ -1,4 +1,4 @@
-"""Names for the array types that signatures share."""
+"""The array types that signatures share, and a hash of arrays."""
 
 import hashlib
 from typing import Any

@@ -40,7 +40,7 @@ def _cgroup_room(own_bytes: int) -> Iterator[int]:
 
 
 def _cgroups() -> Iterator[tuple[Path, str, str]]:
-    """Each folder, with the name of its limit and of the memory that cannot be given back."""
+    """Each cgroup's folder, its file with the limit, and its key for unreclaimable memory."""
     lines = ["0::/", "0:memory:/"]
     with contextlib.suppress(OSError):
         lines += _MEMBERSHIP.read_text().splitlines()

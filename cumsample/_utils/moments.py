@@ -35,6 +35,12 @@ def all_patterns(n_bits: int) -> Bits:
     return np.unpackbits(rows, axis=1, count=n_bits, bitorder="little")
 
 
+def weight_distribution(probabilities: Floats) -> Floats:
+    """The distribution of the Hamming weight, from the probability of every pattern."""
+    weights = np.bitwise_count(np.arange(len(probabilities)))
+    return np.bincount(weights, probabilities).astype(np.float64)
+
+
 def submasks(mask: int) -> Indices:
     """Every mask contained in `mask`, ascending."""
     found = np.zeros(1, np.int64)
@@ -55,14 +61,22 @@ def one_value_each(evaluate: Callable[[Indices], Floats], subsets: Indices) -> F
 
 
 def by_mask(evaluate: Callable[[Indices], Floats], subsets: Indices) -> Floats:
-    """`evaluate` on every part of every subset, as masks × subsets; 1 for the empty part."""
+    """A function's value on every part of every subset, as masks × subsets; 1 for the empty part.
+
+    Parameters
+    ----------
+    evaluate : callable
+        Takes subsets of one size, one in each row, and returns a number for each.
+    subsets : ndarray of int, shape (n_subsets, size)
+        A subset in each row. Row m of the result is for the columns that the digits of m mark.
+    """
     count, size = subsets.shape
     values = np.ones((1 << size, count))
     masks = np.arange(1 << size)
     sizes = np.bitwise_count(masks)
     for part_size in range(1, size + 1):
         chosen = masks[sizes == part_size]
-        columns = np.nonzero(chosen[:, None] >> np.arange(size) & 1)[1].reshape(-1, part_size)
+        columns = np.nonzero(all_patterns(size)[chosen])[1].reshape(-1, part_size)
         parts = subsets[:, columns].reshape(-1, part_size)
         values[chosen] = one_value_each(evaluate, parts).reshape(count, len(chosen)).T
     return values

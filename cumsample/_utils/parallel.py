@@ -37,7 +37,7 @@ def thread_count(threads: int | None = None) -> int:
 
 @functools.lru_cache(maxsize=1)
 def _controller(modules_loaded: int) -> Any:
-    """Finding the BLAS libraries is slow, and only an import can bring a new one."""
+    """Finding the BLAS libraries is slow, so it is repeated only when `modules_loaded` changes."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

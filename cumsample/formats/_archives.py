@@ -210,7 +210,7 @@ def _choose(file: Path, entries: list[zipfile.ZipInfo], member: str | None) -> z
     )
 
 
-class _EvenBlocks(io.RawIOBase):
+class _FixedSizeBlocks(io.RawIOBase):
     """Passes bytes on in blocks of one size, since a compressor's output may depend on the cuts."""
 
     def __init__(self, write: Write) -> None:
@@ -240,13 +240,13 @@ def packing_into(stream: IO[bytes], member: str | None) -> Iterator[IO[bytes]]:
             )
             # A member opened by name is dated 1980-01-01.
             packer = stack.enter_context(archive).open(member, "w", force_zip64=True)
-        blocks = _EvenBlocks(stack.enter_context(packer).write)
+        blocks = _FixedSizeBlocks(stack.enter_context(packer).write)
         yield cast(IO[bytes], blocks)
         blocks.finish()
 
 
 @contextlib.contextmanager
-def reporting_damage(name: object, kind: str) -> Iterator[None]:
+def reporting_damage(name: object, kind: str, advice: str = "") -> Iterator[None]:
     """Within this context, turn any error of a parser into an `InputError` that names the file.
 
     Parameters
@@ -255,6 +255,8 @@ def reporting_damage(name: object, kind: str) -> Iterator[None]:
         The file.
     kind : str
         What it was being read as, such as ``"GraphML"``.
+    advice : str
+        A further sentence for the message.
     """
     try:
         yield
@@ -264,5 +266,5 @@ def reporting_damage(name: object, kind: str) -> Iterator[None]:
         detail = f"it has no {error}" if isinstance(error, KeyError) else str(error)
         raise InputError(
             f"{name}: this cannot be read as {kind} ({' '.join(detail.split())[:200]}). If it is "
-            "cut short or damaged, copy it again."
+            f"cut short or damaged, copy it again. {advice}".rstrip()
         ) from error

@@ -2,7 +2,7 @@
 
 import contextlib
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from math import prod
 from pathlib import Path
 from typing import IO
@@ -13,7 +13,8 @@ from .._utils.arguments import number_array
 from .._utils.arrays import Array
 from .._utils.files import PathLike, existing_file
 from .._utils.limits import require_memory
-from ..errors import CumsampleError, InputError
+from ..errors import InputError
+from ._archives import reporting_damage
 from ._binary.containers import load_variable, variable_shapes
 from .numbers import read_numbers
 
@@ -109,8 +110,7 @@ def file_kind(file: Path) -> str:
     return "mat" if oldest or start[124:] in (b"\0\1IM", b"\1\0MI") else "text"
 
 
-@contextlib.contextmanager
-def blaming_damage(file: Path, kind: str) -> Iterator[None]:
+def blaming_damage(file: Path, kind: str) -> contextlib.AbstractContextManager[None]:
     """Turn whatever another library's parser raises into an `InputError` about the file.
 
     Parameters
@@ -120,15 +120,8 @@ def blaming_damage(file: Path, kind: str) -> Iterator[None]:
     kind : str
         Its format's usual extension, for the message.
     """
-    try:
-        yield
-    except (CumsampleError, PermissionError):
-        raise
-    except Exception as error:  # These parsers raise a dozen kinds of error on damaged files.
-        raise InputError(
-            f"{file}: this cannot be read as a .{kind} file of numbers ({error}). If it is cut "
-            "short or damaged, copy it again; otherwise save it as a plain array of numbers."
-        ) from error
+    advice = "Otherwise, save it as a plain array of numbers."
+    return reporting_damage(file, f"a .{kind} file of numbers", advice)
 
 
 def _npy_members(archive: zipfile.ZipFile) -> list[str]:

@@ -67,7 +67,7 @@ def number_in(cell: str) -> complex:
 
 
 def is_whole(cell: str) -> bool:
-    """Whether a cell is written as a row's number is: no sign, point or leading zero."""
+    """Whether a cell is a plain whole number, with no sign, point or leading zero."""
     return re.fullmatch(r"0|[1-9][0-9]{0,17}", cell) is not None
 
 
@@ -164,7 +164,7 @@ def shown(cell: object) -> str:
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|missing|#.+|[-?.]+", re.IGNORECASE)
 DATE_OR_TIME = re.compile(r"\d{4}-\d\d-\d\d|\d\d?([./])\d\d?\1\d{2,4}\b|\d{4}/\d|\d\d?:\d\d")
 WORD = re.compile(r"[^\W\d_]{3}")
-# These never head a bit, even where they hold only 0 and 1.
+# A column with one of these names is never a bit, even if it holds only 0 and 1.
 _RUNS = (
     r"index|idx|id|shot|sample|row|run|trial|job|batch|experiment|circuit|repetition|iteration|seed"
     r"|unnamed: 0|__index_level_\d__"
@@ -206,7 +206,7 @@ class Dialect:
             return False
         if re.match(r"[-+(.~<>]*\d", cell):
             return bool(DATE_OR_TIME.match(cell) or WORD.search(cell))
-        # A lone i or j heads a column more often than it is a number.
+        # A lone i or j is more often the name of a column than the imaginary unit.
         return len(cell) == 1 or not self.is_value(cell)
 
 

@@ -34,7 +34,7 @@ _OPTIONAL = {
 class ReadOptions:
     """The keywords of `open_shots`. Columns are picked by `numbers` or by `names`.
 
-    A reader adds each option that it honours to `used`, so that none is ignored in silence.
+    A reader adds each option that it honours to `used`, so that none is silently ignored.
     """
 
     n_bits: int | None = None
@@ -146,7 +146,7 @@ def one_member(names: Sequence[str], member: str | None, name: object, nouns: st
         return found[0]
     if not names:
         raise InputError(f"{name}: it holds no {nouns} that could be shots. Export it again.")
-    problem = f"it holds {len(names)} {nouns}" if member is None else f"it has no one {member!r}"
+    problem = f"it holds {len(names)} {nouns}" if member is None else f"it has no single {member!r}"
     raise InputError(
         f"{name}: {problem}. Choose from {listed(names)} with --member (member= in Python)."
     )

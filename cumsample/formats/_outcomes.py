@@ -31,7 +31,7 @@ _PUNCTUATION = str.maketrans("[](),", "     ")
 _LIST = re.compile(r"\s*(?:[\[(][-+\d\s,.]+[\])]|[-+\d\s]+,[-+\d\s,]*)\s*")
 _SIGN_STRING = re.compile(r"[-+−][-+− ]*")
 _NO_LEADING_ZERO = re.compile(r"0|[1-9][0-9]{0,4000}")
-# 1.000 might be a thousand.
+# "1.000" is refused, since it might mean a thousand.
 _COUNT = re.compile(r"\d{1,20}(\.(?!000$)0*)?|\d(\.\d*)?[eE]\+?\d\d?")
 
 Locate = Callable[[int], str]
@@ -186,7 +186,7 @@ def _are_decimal(keys: Sequence[Any], n_bits: int | None) -> bool:
 
 
 def lost_leading_zeros(keys: Sequence[Any], n_bits: int, name: str) -> bool:
-    """Whether some bit strings are short, and none kept a leading zero. If so, it says so."""
+    """Whether some bit strings are short, and none has a leading zero. If so, log a warning."""
     if not could_be_numbers(keys) or any(key.strip("01") for key in keys):
         return False
     if not min(map(len, keys)) < n_bits >= max(map(len, keys)):
@@ -200,7 +200,7 @@ def lost_leading_zeros(keys: Sequence[Any], n_bits: int, name: str) -> bool:
 
 
 def zero_padded(key: Any, n_bits: int) -> Any:
-    """A bit string at its full width. One that starts with 0 lost something else, and stays."""
+    """Restore a bit string's leading zeros. One that starts with 0 has lost none, and is kept."""
     return key.zfill(n_bits) if isinstance(key, str) and (key[:1] == "1" or key == "0") else key
 
 

@@ -119,7 +119,7 @@ def _order_from_padding(name: str, first: RawRows | None, n_bits: int) -> str | 
     """The one order whose padding is clear. None if the rows cannot be packed bytes."""
     if first is None or first.rows.dtype != np.uint8 or first.rows.max(initial=0) <= 1:
         return None
-    # A single byte reads alike in the first and the last.
+    # With one byte a shot, the orders "little" and "qiskit" are the same.
     orders = PACKINGS if n_bits > 8 else PACKINGS[:2]
     fitting = [order for order in orders if not unpack(first.rows, order)[:, n_bits:].any()]
     if not fitting and n_bits == 1:

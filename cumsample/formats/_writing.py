@@ -262,7 +262,7 @@ def _encoded(
     encoder = _encoder(kind, stream.n_bits, stream.has_counts)
     least_bytes = encoder.shot_bytes / (_BEST_COMPRESSION if packed else 1)
     _require_disk(file, int((stream.known_shots or 0) * least_bytes))
-    # Counting may take a pass over the shots, which only a header is worth.
+    # Counting the shots may take a pass over them, so it is done only for a header.
     if encoder.header(0):
         yield encoder.header(stream.n_shots)
     for chunk in stream.chunks():

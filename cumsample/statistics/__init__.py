@@ -1,8 +1,7 @@
 """Moments and unbiased cumulant estimates of shots, bit-packed and in constant memory."""
 
-from typing import TYPE_CHECKING
-
-from .._utils.lazy import lazy_exports
+import importlib
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ._estimators import MAX_ORDER, k_statistics, slope, standard_errors
@@ -11,12 +10,11 @@ if TYPE_CHECKING:
 
 __all__ = ["MAX_ORDER", "PackedShots", "Tally", "k_statistics", "pack", "slope", "standard_errors"]
 
-# The check needs only part of this package, and must not wait for Numba.
-__getattr__ = lazy_exports(
-    __name__,
-    {
-        **dict.fromkeys(["MAX_ORDER", "k_statistics", "slope", "standard_errors"], "_estimators"),
-        **dict.fromkeys(["PackedShots", "pack"], "_packed"),
-        "Tally": "_tally",
-    },
-)
+_HOMES = {"PackedShots": "_packed", "pack": "_packed", "Tally": "_tally"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import each name on first use, so that the check, which needs few, does not load Numba."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES.get(name, '_estimators')}", __name__), name)

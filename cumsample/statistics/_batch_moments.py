@@ -1,6 +1,6 @@
 """Cumulants of a pilot's outcomes, to order 3, in batches whose spread gives the errors.
 
-Plain NumPy, so that a first check compiles nothing.
+Unlike `Tally`, this uses plain NumPy, so that a first check compiles nothing.
 """
 
 import numpy as np
@@ -49,7 +49,7 @@ class Sums:
         self.n_shots += len(outcomes)
 
     def cumulants(self) -> tuple[Floats, Floats, Floats]:
-        """Subsets × batches for each order: each batch's term of the pilot's estimate."""
+        """For each order, a subsets × batches array whose mean over the batches is the estimate."""
         ones, twos, threes = (sums * (BATCHES / self.n_shots) for sums in self._sums)
         mean = ones.mean(axis=1, keepdims=True)
         i, j = self._subsets[1].T
@@ -63,7 +63,7 @@ class Sums:
         return ones, pairs[self._own], triples
 
     def _rows(self, outcomes: Bits) -> Array:
-        """Sites × batches × shots, or for bits × words of shots."""
+        """The outcomes as sites × batches × shots. Bits are packed along the last axis."""
         n_bits = outcomes.shape[1]
         if self._has_counts:
             return np.ascontiguousarray(outcomes.T, np.float32).reshape(n_bits, BATCHES, -1)

@@ -1,4 +1,4 @@
-"""Estimates from sample moments: cumulants, their standard errors, and slopes against the truth."""
+"""Statistics computed from moments: cumulants, their errors, slopes and principal directions."""
 
 from math import floor, inf, isfinite, isnan, log10, nan, prod
 
@@ -68,7 +68,7 @@ def k_statistics(moments: Floats, n_shots: float) -> Floats:
     divisor = prod(n - lost for lost in range(1, order))
     if order <= 3:
         return estimate * (n ** (order - 1) / divisor)
-    # Centring leaves only the splits into a pair and the rest; at order 4 each is met twice.
+    # After centring, only the splits into a pair and the rest remain. Order 4 counts each once.
     pairs = [mask for mask in range(whole) if mask.bit_count() == 2 and (order == 5 or mask & 1)]
     splits = sum(central[pair] * central[whole ^ pair] for pair in pairs)
     lead = n + 1 if order == 4 else n + 5
@@ -174,3 +174,28 @@ def slope(found: ArrayLike, true: ArrayLike, weights: ArrayLike | None = None) -
     by = np.asarray(true if weights is None else weights, np.float64)
     norm = by @ np.asarray(true)
     return np.asarray(by @ np.asarray(found) / (norm if norm > NEGLIGIBLE**2 * len(by) else nan))
+
+
+# An outcome whose variance is this far below the largest is constant, up to rounding.
+_CONSTANT = 1e-7
+
+
+def extreme_directions(covariance: Floats, n_each: int = 2) -> tuple[Floats, Floats]:
+    """The weights of the `n_each` least and most variable combinations, and their variances.
+
+    A nearly conserved quantity or a collective mode adds up small errors in many pairs, so shots
+    can be far off along it while every single pair is right.
+
+    These are the extreme eigenvectors of the correlation matrix, since those of the covariance
+    would single out rare bits. The weights are sites × directions, with the least variable first,
+    and scaled so that independent outcomes would give a variance of 1.
+    """
+    variances = covariance.diagonal()
+    varying = np.flatnonzero(variances > max(_CONSTANT * variances.max(), 1e-12))
+    scale = variances[varying] ** -0.5
+    values, vectors = np.linalg.eigh(covariance[np.ix_(varying, varying)] * np.outer(scale, scale))
+    n_each = min(n_each, len(varying) // 2)
+    kept = np.r_[:n_each, len(varying) - n_each : len(varying)]
+    weights = np.zeros((len(covariance), len(kept)))
+    weights[varying] = scale[:, None] * vectors[:, kept]
+    return weights, values[kept].clip(0)

@@ -44,9 +44,9 @@ def _as_words(rows: Bits) -> Array:
 
 
 class Spool:
-    """Shots that can be gone through many times, quickly and in constant memory.
+    """Shots that can be read many times, quickly and in constant memory.
 
-    Each shot's batch is drawn at random, so that sorted shots and counts give honest errors too.
+    Each shot's batch is drawn at random, so that sorted shots and counts give valid errors too.
     If the stream `has_counts`, the `words` of a block hold a byte for each site.
     """
 
@@ -96,7 +96,7 @@ class Spool:
             kept = generator.binomial(len(words), fraction)
             sizes = generator.multinomial(kept, np.full(BATCHES, 1 / BATCHES))
             if kept == self.n_shots:
-                # Nothing is sorted across blocks here, and equal batches leave none empty.
+                # This block holds every shot, so the batches can be equal, and none is empty.
                 sizes = (kept + np.arange(BATCHES)) // BATCHES
             chosen = generator.permutation(len(words))[:kept]
             yield Block(words.take(chosen, axis=0), np.concatenate([[0], np.cumsum(sizes)]))

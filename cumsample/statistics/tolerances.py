@@ -6,11 +6,13 @@ MEAN = 0.05
 DISTANCE = 0.02
 #: The absolute error of the probability that a parity is odd.
 PARITY = 0.02
+#: The same for a surrogate of shots that never break the parity, and of shots that sometimes do.
+EXACT_PARITY, NOISY_PARITY = 0.005, 0.03
 #: The factor by which the probability of a rare total may be too large or too small.
 TAIL_FACTOR = 1.5
-#: The root mean square error of the cumulants of one order, relative to that of the true ones...
+#: The root mean square error of the cumulants of one order, relative to that of the true ones.
 MISFIT = 0.1
-#: ...or its absolute value: for rates, and for higher orders whose true cumulants are all zero.
+#: That error in absolute terms: for rates, and for higher orders whose true cumulants are all zero.
 RATE_MISFIT, ZERO_MISFIT = 0.005, 0.001
 #: The absolute error of a bit's rate, or of the probability of one event.
 RATE = 0.01

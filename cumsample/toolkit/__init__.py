@@ -25,7 +25,7 @@ from .._utils.arguments import number_array, one_of, whole_number
 from .._utils.arrays import Array, Bits, Flags, Floats, Floats32, Indices, digest
 from .._utils.files import PathLike, existing_file
 from .._utils.limits import available_memory, format_bytes, format_seconds, require_memory
-from .._utils.moments import all_patterns, cumulants_from_moments, members, walsh_hadamard
+from .._utils.moments import all_patterns, by_mask, cumulants_from_moments, members, walsh_hadamard
 from .._utils.parallel import ordered_map, thread_count, using_threads
 from .._utils.plugins import require_extra
 from .._utils.store import Storable
@@ -92,6 +92,7 @@ __all__ = [
     "all_subsets",
     "available_memory",
     "binomials",
+    "by_mask",
     "can_be_checked",
     "check_model",
     "checked_order",

@@ -10,10 +10,11 @@ from ..errors import LimitError
 from ..record import Record
 from ._battery import Battery
 from ._comparisons.cumulants import OrderFindings
-from ._reference import compared
 from ._results import Status
+from ._true_cumulants import cumulant_source
 
-#: Another reading fits much better if it leaves less than this fraction of the squared misfit.
+#: Another reading of the shots, such as in reverse bit order, is suggested if it leaves less than
+#: this fraction of the squared misfit.
 MUCH_BETTER = 0.25
 _MOST_SUBSETS = 4000
 # A histogram was cut if its last total has this many shots, and as many are missing beyond it.
@@ -26,8 +27,8 @@ def next_step(
     label: str, battery: Battery, record: Record | None, fingerprint: str, failed: bool
 ) -> str:
     """The likeliest cause and its cure. A set that is merely close is told only of a mistake."""
-    if mistake := _selection(label, battery) or _mistake(label, battery):
-        return f"Next: {mistake}"
+    if cause := _selection(label, battery) or _misreading(label, battery):
+        return f"Next: {cause}"
     if not failed:
         return ""
     if record is not None and record.source_hash != fingerprint:
@@ -80,13 +81,13 @@ def _selection(label: str, battery: Battery) -> str:
     return ""
 
 
-def _mistake(label: str, battery: Battery) -> str:
+def _misreading(label: str, battery: Battery) -> str:
     source, findings = battery.source, battery.findings.get(label, [])[:2]
     readings: dict[str, Cumulants] = {
-        sentence: compared(other).cumulants
+        sentence: cumulant_source(other).cumulants
         for sentence, other in battery.suite.misreadings().items()
     }
-    own = compared(source).cumulants
+    own = cumulant_source(source).cumulants
     sentence = "they fit much better with their bits in reverse order. Try --reverse-bits."
     readings[sentence] = lambda rows: own(source.n_bits - 1 - rows)
     if not source.has_counts:

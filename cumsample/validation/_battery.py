@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from .._utils.arrays import Array, Floats
+from .._utils.moments import weight_distribution
 from .._utils.subsets import all_subsets
 from ..domain import domain_of
 from ..errors import LimitError
@@ -28,6 +29,7 @@ from ._comparisons.constraints import (
 )
 from ._comparisons.cumulants import OrderFindings
 from ._comparisons.histograms import (
+    MAX_ENUMERATED_BITS,
     Distribution,
     Histogram,
     distance_test,
@@ -37,23 +39,21 @@ from ._comparisons.histograms import (
     worst_site_test,
 )
 from ._comparisons.totals import moment_tests, tail_tests, true_moments
-from ._reference import (
+from ._results import STORED_NAMES, THRESHOLD, Result, Status, judged
+from ._sets import Summary
+from ._suite import Suite
+from ._true_cumulants import (
     Subsets,
     affordable_table,
-    compared,
+    cumulant_source,
     equivalent_shots,
     random_subsets,
     strongest_subsets,
 )
-from ._results import STORED_NAMES, THRESHOLD, Result, Status, judged
-from ._sets import Summary
-from ._suite import Suite
 
 #: Up to this many bits, the frequency of every pattern is compared.
 MAX_PATTERN_BITS = 16
-#: Up to this many, the distribution is enumerated for the Hamming weight and the parities.
-MAX_ENUMERATED_BITS = 20
-# With fewer, the patterns show all that a parity could.
+# With fewer bits, the frequencies of the patterns already test every parity.
 _FEWEST_PARITY_BITS = 11
 # The products of subsets and shots that one slope may count: a few seconds' worth.
 _SLOPE_WORK, _COUNT_SLOPE_WORK = 3e12, 5e11
@@ -85,7 +85,7 @@ class Battery:
         self.source, self.suite, self._settings, self._seed = source, suite, settings, settings.seed
         self.results: list[Result] = []
         self.findings: dict[str, list[OrderFindings]] = {}
-        #: Each set's histogram of totals, and for counts its largest one.
+        #: Each set's histogram of totals, and for counts its largest single outcome.
         self.ones: dict[str, Array] = {}
         self.largest: dict[str, int] = {}
         self.notes: list[str] = []
@@ -106,7 +106,11 @@ class Battery:
 
     def _prepare_cumulants(self, highest: int) -> None:
         """Unless the order was asked for, stop at one that is out of reach."""
-        source, asked, most = compared(self.source), self._settings.order, self._settings.subsets
+        source, asked, most = (
+            cumulant_source(self.source),
+            self._settings.order,
+            self._settings.subsets,
+        )
         cheap = isinstance(source, CumulantTable) or source.n_bits <= MAX_PATTERN_BITS
         order = asked or self.suite.default_order or (MAX_ORDER if cheap else 3)
         order = min(order, highest, source.max_order)
@@ -152,18 +156,18 @@ class Battery:
         return None
 
     def _prepare_distributions(self) -> None:
-        n_bits, suite, seed, behind = self.source.n_bits, self.suite, self._seed, self._source_shots
+        n_bits, suite, seed = self.source.n_bits, self.suite, self._seed
+        source_shots = self._source_shots
         patterns, ones = [], None
         if (pmf := self._enumerated()) is None:
             ones, self._parities = suite.ones_distribution(seed), suite.parities()
             if ones is None and (totals := self._domain.total_distribution()) is not None:
-                ones = with_shot_noise(totals, behind, seed)
+                ones = with_shot_noise(totals, source_shots, seed)
         else:
-            by_ones = np.bincount(np.bitwise_count(np.arange(len(pmf))), pmf)
-            ones = with_shot_noise(by_ones.astype(np.float64), behind, seed)
-            self._parities = parities_in(pmf, behind) if n_bits >= _FEWEST_PARITY_BITS else []
+            ones = with_shot_noise(weight_distribution(pmf), source_shots, seed)
+            self._parities = parities_in(pmf, source_shots) if n_bits >= _FEWEST_PARITY_BITS else []
             if n_bits <= MAX_PATTERN_BITS:
-                truth = with_shot_noise(pmf, behind, seed)
+                truth = with_shot_noise(pmf, source_shots, seed)
                 patterns = [Histogram("pattern", 1 << np.arange(n_bits), truth)]
         self.histograms = [Histogram(suite.ones_name, np.ones(n_bits, np.int64), ones)]
         self.histograms += suite.histograms(seed) + patterns
@@ -173,7 +177,9 @@ class Battery:
         self._odd: float | None = None
         if ones is not None and ones.deviations is None:
             self._odd = float(ones.probabilities[1::2].sum())
-        elif behind is None and (parity := self._domain.parity(np.arange(n_bits))) is not None:
+        elif (
+            source_shots is None and (parity := self._domain.parity(np.arange(n_bits))) is not None
+        ):
             self._odd = (1 - parity) / 2
 
     def test(self, label: str, shots: Spool | Summary) -> None:
@@ -203,9 +209,9 @@ class Battery:
             self._whole_shot_tests(label, shots)
         if counts:
             self.ones[label] = counts[0]
-            slack = np.sqrt(1 + shots.n_shots / (self._source_shots or np.inf))
+            error_scale = np.sqrt(1 + shots.n_shots / (self._source_shots or np.inf))
             name = self.suite.ones_name
-            self.results += moment_tests(label, name, counts[0], self.total_moments, slack)
+            self.results += moment_tests(label, name, counts[0], self.total_moments, error_scale)
             if self._odd is not None:
                 self.results.append(total_parity_test(label, name, counts[0], self._odd))
         for histogram, values in zip(self.histograms, counts, strict=False):
@@ -247,8 +253,8 @@ class Battery:
         taken = {result.test for result in self.results if result.label == label}
         for figure in self._domain.figures(held):
             off, found = abs(figure.found - figure.expected), Estimate(figure.found, figure.error)
-            sure = off > max(THRESHOLD, figure.sigmas) * figure.error + 3 / len(held)
-            status = judged(significant=sure, small=off <= figure.tolerance, too_noisy=False)
+            significant = off > max(THRESHOLD, figure.sigmas) * figure.error + 3 / len(held)
+            status = judged(significant=significant, small=off <= figure.tolerance, too_noisy=False)
             note = f"{len(held):,} shots. Within {figure.tolerance:.2g} is close."
             # The name is written to stand inside a sentence.
             if (name := STORED_NAMES.get(figure.name, figure.name.rstrip(","))) not in taken:

@@ -17,9 +17,9 @@ from ..source import CumulantSource
 from ..statistics import MAX_ORDER, Tally, pack
 from ..statistics._tally import CountTally
 from ._comparisons.histograms import Distribution, with_shot_noise
-from ._reference import equivalent_shots
 from ._sets import independent_seed, is_exact
 from ._suite import Suite
+from ._true_cumulants import equivalent_shots
 
 _MAX_ENUMERATED_BITS = 24
 # Each given bit doubles the cost of a moment.
@@ -94,7 +94,7 @@ def _drawn(
     """Reference shots, if a sampler that passes its check can draw enough of them."""
     logger.info("Drawing reference shots with the same selection.")
     with contextlib.suppress(InputError, LimitError), warnings.catch_warnings():
-        # The report shows the source's own caveats, and any other rules the sampler out.
+        # The report shows the source's own caveats. Any other caveat disqualifies the sampler.
         warnings.simplefilter("ignore", AccuracyWarning)
         sampler = Sampler(source, ones=selection.ones, given=dict(selection.given))
         seconds = sampler.estimate_seconds(1) * sampler.threads

@@ -13,8 +13,10 @@ from ..statistics._estimators import Estimate
 
 #: A deviation counts as significant when its p-value is below this.
 SIGNIFICANCE = 5e-4
-#: That many standard errors, by Student's t for an error from 16 batches.
+#: The same level in standard errors, by Student's t for an error from 16 batches.
 THRESHOLD = 4.42
+#: A test has too few shots if the relative error of its statistic is above this.
+MAX_ERROR = 0.2
 #: Programs read these tests from a report's JSON under the names that they were released with.
 STORED_NAMES = {f"probability of {n} click": f"chance of {n} click" for n in ("no", "one")}
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -131,14 +133,14 @@ def verdict(label: str, n_shots: int, results: Sequence[Result]) -> Verdict:
         status, text = Status.UNDECIDED, "No test could decide."
     if too_noisy := found[Status.TOO_FEW]:
         text += f" Too few shots for: {_listed([result.test for result in too_noisy])}."
-    if unsound := found[Status.UNDECIDED]:
-        names = _listed([result.test for result in unsound])
+    if undecided := found[Status.UNDECIDED]:
+        names = _listed([result.test for result in undecided])
         text += f" Undecided, for want of a sound reference: {names}."
     return Verdict(label, n_shots, status, text)
 
 
 def heading(test: str) -> str:
-    """A test's name as a reader sees it, for whom a slope is always through the origin."""
+    """The name that a report shows for a test. There, "slope" always means through the origin."""
     shown = {stored: name for name, stored in STORED_NAMES.items()}
     return shown.get(test, test.replace("fitted slope", "fitted gradient"))
 

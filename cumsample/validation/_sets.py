@@ -242,7 +242,9 @@ def open_sets(
                 raise InputError(f"{error} Check --ones and --given, or leave them out.") from None
             notes.append(f"{error} That mock-up is left out.")
             continue
-        sets[label] = ShotSet(spool, record, _both(asked, record), kept.n_dropped, label in mockups)
+        sets[label] = ShotSet(
+            spool, record, _combined_condition(asked, record), kept.n_dropped, label in mockups
+        )
     return sets, notes
 
 
@@ -271,7 +273,7 @@ class _Kept:
             )
 
 
-def _both(asked: Selection, record: Record | None) -> Condition:
+def _combined_condition(asked: Selection, record: Record | None) -> Condition:
     """The condition that the user states, together with the one that the shots were drawn for."""
     if record is None:
         return asked.ones, asked.given

@@ -21,11 +21,11 @@ from ._comparisons.agreement import DEFAULT_SUBSETS, FEWEST_SHOTS
 from ._comparisons.cumulants import coefficient_chart, scatter_chart
 from ._comparisons.totals import ones_chart
 from ._post_selection import conditional
-from ._reference import compared
 from ._report.report import Report
 from ._results import Result, Status, Verdict, verdict
 from ._sets import NO_CONDITION, Condition, ShotSet, Summary, by_label, open_sets
 from ._suite import Suite
+from ._true_cumulants import cumulant_source
 
 logger = logging.getLogger("cumsample")
 
@@ -106,7 +106,7 @@ def validate(
     >>> validate(source, wrong, ones=1)
     Report({'shots': 'pass'})
     """
-    highest = min(MAX_ORDER, compared(checked_source(source)).max_order)
+    highest = min(MAX_ORDER, cumulant_source(checked_source(source)).max_order)
     if order is not None:
         order = whole_number(order, "The order", 1, highest)
     if subsets is not None:
@@ -139,7 +139,7 @@ def validate(
         groups: dict[Condition, dict[str, ShotSet]] = {}
         for label, one in sorted(sets.items(), key=lambda item: item[1].condition != NO_CONDITION):
             groups.setdefault(one.condition, {})[label] = one
-        batteries = {key: _tested(source, suite, key, groups[key], settings) for key in groups}
+        batteries = {key: _run_battery(source, suite, key, groups[key], settings) for key in groups}
     ran = [battery for battery in batteries.values() if battery]
     results = [result for battery in ran for result in battery.results] + extra_results
     verdicts = [
@@ -156,7 +156,7 @@ def validate(
     return Report(about, seed, verdicts, results, charts + extra_charts, notes)
 
 
-def _tested(
+def _run_battery(
     source: CumulantSource,
     suite: Suite,
     condition: Condition,

@@ -4,6 +4,7 @@
 - `drawn_stream` draws a mock-up that is any source, once `check_mockup` has accepted it.
 - `Histogram` bins shots, and `with_shot_noise` gives its truth where that is itself a sample.
 - `Chart`, `Panel`, `Series` and `Table` add a figure or a table to the report.
+- `DEFAULT_SUBSETS` is the number of subsets of each order that `validate` compares by default.
 - `THRESHOLD` is the number of standard errors at which a deviation is significant.
 - `UNDEFINED` and `UNTRUSTED` are the estimate and the note of a test that cannot be decided.
 - `is_strong` says which parities to test, and `true_moments` gives the total's mean and variance.
@@ -12,6 +13,7 @@
 
 from ..statistics._estimators import UNDEFINED
 from ..statistics._spool import MAX_SHOTS, Spool
+from ._comparisons.agreement import DEFAULT_SUBSETS
 from ._comparisons.constraints import is_strong
 from ._comparisons.histograms import UNTRUSTED, Histogram, with_shot_noise
 from ._comparisons.totals import exact_totals, true_moments
@@ -20,6 +22,7 @@ from ._sets import DEFAULT_MOCKUP_SHOTS, check_mockup, drawn_stream
 
 __all__ = [
     "DEFAULT_MOCKUP_SHOTS",
+    "DEFAULT_SUBSETS",
     "MAX_SHOTS",
     "THRESHOLD",
     "UNDEFINED",

@@ -43,7 +43,7 @@ sys.stdout.buffer.write(saved.getbuffer())
 
 
 def is_hdf5(head: bytes) -> bool:
-    """Whether a file starts so. MATLAB puts 512 bytes of its own first."""
+    """Whether these first bytes are those of HDF5. MATLAB puts 512 bytes of its own first."""
     return head.startswith((_HDF5_MAGIC, b"MATLAB 7.3")) or head[512:520] == _HDF5_MAGIC
 
 
@@ -69,7 +69,7 @@ def _shape(dataset: Any) -> tuple[int, ...]:
     return shape[::-1][: 1 if kind == "char" else None] if kind else shape
 
 
-def array_shapes(content: Content) -> dict[str, tuple[int, ...]]:
+def _hdf5_shapes(content: Content) -> dict[str, tuple[int, ...]]:
     """The shape of each array, by its path, as the program that saved it sees it."""
     shapes = {}
 
@@ -84,7 +84,7 @@ def array_shapes(content: Content) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def array_rows(content: Content, path: str, step: int) -> Iterator[Array]:
+def _hdf5_rows(content: Content, path: str, step: int) -> Iterator[Array]:
     """An array, `step` rows at a time. The file is open only while they are read."""
     with _opened(content) as root:
         dataset = root[path]
@@ -111,7 +111,7 @@ def variable_shapes(file: Path) -> dict[str, tuple[int, ...]]:
         The file. Only its headers are read.
     """
     if is_hdf5((content := unpacked(file)).head(520)):
-        return array_shapes(content)
+        return _hdf5_shapes(content)
     from scipy.io import whosmat
 
     variables = whosmat(file, appendmat=False)
@@ -129,7 +129,7 @@ def load_variable(file: Path, name: str) -> Array:
         A key of `variable_shapes`.
     """
     if is_hdf5((content := unpacked(file)).head(520)):
-        parts = list(array_rows(content, name, 1 << 30))
+        parts = list(_hdf5_rows(content, name, 1 << 30))
         return parts[0] if parts else np.zeros(0)
     # -P keeps the working folder, which may hold anything, off the child's import path.
     child = subprocess.run([sys.executable, "-P", "-c", _LOAD, file, name], capture_output=True)
@@ -148,7 +148,7 @@ def _chosen(content: Content, shapes: dict[str, tuple[int, ...]], options: ReadO
 
 def open_hdf5(content: Content, options: ReadOptions) -> ShotStream:
     """One dataset: shots × bits, a bit string a shot, or records."""
-    name, shapes = str(content.file), array_shapes(content)
+    name, shapes = str(content.file), _hdf5_shapes(content)
     path = _chosen(content, shapes, options)
     shape = shapes[path]
     if len(shape) != 1:
@@ -156,20 +156,20 @@ def open_hdf5(content: Content, options: ReadOptions) -> ShotStream:
         step = chunk_rows(8 * checked_width(shape[1], name))
 
         def read() -> Iterator[RawRows]:
-            for index, rows in enumerate(array_rows(content, path, step)):
+            for index, rows in enumerate(_hdf5_rows(content, path, step)):
                 if rows.dtype.kind not in "biufc":
                     raise InputError(f"{name}: {path} holds no numbers. Save an array of bits.")
                 yield RawRows(rows, range(index * step, shape[0]))
 
         return stream_of_array(name, shape, read, options)
-    first = next(array_rows(content, path, 1), np.zeros(0))
+    first = next(_hdf5_rows(content, path, 1), np.zeros(0))
     if first.dtype.kind in "biufc":
         limits.require_memory(16 * shape[0], f"Reading {name}", "Save it as shots × bits.")
-        return open_array(next(array_rows(content, path, shape[0] + 1), first), options, name)
+        return open_array(next(_hdf5_rows(content, path, shape[0] + 1), first), options, name)
     fields = list(first.dtype.names or ["bits"])
 
     def read_columns(places: Sequence[int]) -> Iterator[list[Array]]:
-        for rows in array_rows(content, path, chunk_rows(first.dtype.itemsize)):
+        for rows in _hdf5_rows(content, path, chunk_rows(first.dtype.itemsize)):
             yield [rows[fields[place]] for place in places] if rows.dtype.names else [rows]
 
     return open_columns(name, fields, read_columns, options)

@@ -34,7 +34,7 @@ logger = logging.getLogger("cumsample")
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1 << 20
 _COUNT_NAME = re.compile(r"counts?|frequency|freq|occurrences|num_occurrences|shots", re.IGNORECASE)
-# These head counts, but also row numbers or a bit.
+# A column with one of these names may hold counts, row numbers or a bit.
 _NUMBER_NAME = re.compile(
     r"n|num|number|times|total|hits|reps|repeats|repetitions|multiplicity|weight|cnt"
     r"|(n|num|number)[ _.]?(of[ _])?(shots|counts?|times)",
@@ -44,7 +44,7 @@ _NUMBER_NAME = re.compile(
 _ANNOTATION_NAME = re.compile(
     r"energy|energies|cost|objective|chain_break_fraction|is_feasible|is_satisfied", re.IGNORECASE
 )
-# These head row numbers, but also a mode's photon numbers.
+# A column with one of these names may hold row numbers, or the photon numbers of a mode.
 _AMBIGUOUS_INDEX_NAME = re.compile(r"n|k|mode|input|source|squeezer", re.IGNORECASE)
 
 
@@ -65,7 +65,7 @@ class Layout:
     def read(self, lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]:
         """The number and all `width` cells of each row among some numbered lines."""
         needed = max(*self.columns, self.count_column or 0) + 1
-        # Between spaces, a lost cell would shift those that are picked.
+        # Where spaces separate the cells, a missing one would shift the chosen columns.
         least = self.width if self.is_picked and self.separator == SPACES else needed
         for number, line in lines:
             if number < self.rows[0].number or not (text := without_comment(line)):
@@ -118,7 +118,7 @@ def find_layout(
     if is_numbered_header(file, sample[start], sample[start + 1 :], dialect):
         start += 1
     rows = sample[start:]
-    # In a tie, a row with a word at either end is the odd one.
+    # If two widths are equally common, prefer that of the rows with no word at either end.
     plain_first = sorted(rows, key=lambda row: any(dialect.is_label(row.cells[i]) for i in (0, -1)))
     width = Counter(len(row.cells) for row in plain_first).most_common(1)[0][0]
     _warn_of_title(file, sample[start - 1] if start else None, rows[0], dialect)
@@ -302,9 +302,9 @@ class _Sample:
     def is_text(self, column: int) -> bool:
         cells = [cell for cell in self.cells(column) if cell]
         # One word among a column of values is an invalid value.
-        shown_twice = len(cells) > 1 or (bool(self.names) and len(self.rows) > 1)
+        has_several = len(cells) > 1 or (bool(self.names) and len(self.rows) > 1)
         is_name = column == 0 and self.width > 2 and not re.search(r"\d", "".join(cells))
-        enough = shown_twice or (
+        enough = has_several or (
             is_name and len(self.rows) == 1 and not self.dialect.allows_count_column
         )
         return bool(cells) and enough and all(map(self.dialect.is_label, cells))

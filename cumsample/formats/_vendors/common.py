@@ -128,7 +128,7 @@ def open_histogram(
         options.used.add("total_shots")
         probabilities = np.array(values, np.float64)
         total = whole_count(total, name) if total else _implied_total(probabilities, name)
-        values = _apportioned(probabilities, total, name)
+        values = _rounded_counts(probabilities, total, name)
     return stream_of_pairs(list(zip(node, values, strict=True)), parser, name, options.has_counts)
 
 
@@ -153,7 +153,7 @@ def _implied_total(probabilities: Array, name: str) -> int:
     )
 
 
-def _apportioned(probabilities: Array, total: int, name: str) -> list[int]:
+def _rounded_counts(probabilities: Array, total: int, name: str) -> list[int]:
     """Whole numbers that add up to `total`, by largest remainder."""
     quotas = probabilities / probabilities.sum() * total
     counts = np.floor(quotas).astype(np.int64)

@@ -72,7 +72,7 @@ def slope_over_table(table: Table, spool: Spool, order: int, max_shots: int | No
     for size in range(1, order):
         value += size / order * weights[layout[size]] @ moments[layout[size]]
     if order == 1:
-        # The means alone feel the constant in a spin.
+        # The constant term of a spin changes its mean, but no higher cumulant.
         value -= truth @ scales / 2
     each = (top + lower) / sizes
     variance = sizes @ (each - sizes @ each / n_shots) ** 2 / (BATCHES - 1) / n_shots
@@ -80,7 +80,7 @@ def slope_over_table(table: Table, spool: Spool, order: int, max_shots: int | No
 
 
 def _square_norm(values: Array) -> float:
-    """Summed in pieces, since float32 would lose a sum of 10⁸ terms."""
+    """The sum of squares, in pieces, since float32 would lose a sum of 10⁸ terms."""
     step = 1 << 14
     pieces = (values[start : start + step] for start in range(0, len(values), step))
     return sum(float(piece @ piece) for piece in pieces)

@@ -10,6 +10,7 @@ from ... import progress
 from ..._utils import parallel
 from ..._utils.arguments import whole_number
 from ..._utils.arrays import Array, Floats, Indices
+from ..._utils.moments import all_patterns
 from ...errors import InputError
 from ...formats import open_shots
 from ...source import CumulantSource
@@ -19,14 +20,14 @@ from ...statistics._estimators import NEGLIGIBLE, Estimate
 from ...statistics._spool import BATCHES, Spool
 from ...statistics._tally import CountTally
 from ...table import CumulantTable, checked_source, cumulants
-from .._reference import CountTable, Subsets, compared, random_subsets
 from .._sets import Summary, check_summary
+from .._true_cumulants import CountTable, Subsets, cumulant_source, random_subsets
 from .histograms import RESAMPLES, Histogram
 
 # Errors are found on at most this many subsets.
 _BOOTSTRAP_SUBSETS = 1 << 15
 DEFAULT_SUBSETS = 20_000
-#: With fewer, a batch is too small for its k-statistics to mean anything.
+#: With fewer shots, a batch is too small for its k-statistics to mean anything.
 FEWEST_SHOTS = 10 * BATCHES
 
 
@@ -132,7 +133,7 @@ def _coefficients(true: Floats) -> Callable[[Floats], Floats]:
 def _shot_variances(
     true: Floats, estimated: Floats, batches: Array, generator: np.random.Generator
 ) -> Floats:
-    """Bootstrap the batches. A resample is taken half each way, or its noise would bias r."""
+    """Bootstrap the batches, with central differences so that the added noise does not bias r."""
     coefficients, centred = _coefficients(true), batches - batches.mean(axis=0, dtype=np.float64)
     draws = generator.multinomial(BATCHES - 1, np.full(BATCHES, 1 / BATCHES), RESAMPLES)
     steps = (draw @ centred / (BATCHES - 1) / 2 for draw in draws)
@@ -160,7 +161,7 @@ def _misfit(residuals: Array) -> tuple[Estimate, float]:
     left_out = (products.sum() - 2 * products.sum(axis=0)) / (pairs - 2 * (BATCHES - 1))
     error, value = np.sqrt((BATCHES - 1) * left_out.var()), np.sqrt(max(square, 0))
     # Without a misfit, each batch's residuals are as likely with the opposite sign.
-    signs = 1.0 - 2 * (np.arange(1 << BATCHES - 1)[:, None] >> np.arange(BATCHES) & 1)
+    signs = 1.0 - 2 * all_patterns(BATCHES)[: 1 << BATCHES - 1]
     flipped = ((signs @ products) * signs).sum(axis=1)
     return Estimate(value, np.sqrt(value**2 + error) - value), float(np.mean(flipped >= flipped[0]))
 
@@ -206,7 +207,7 @@ def compare_cumulants(
     1.0
     """
     n_bits = checked_source(source).n_bits
-    order = whole_number(order, "The order", 1, min(MAX_ORDER, compared(source).max_order))
+    order = whole_number(order, "The order", 1, min(MAX_ORDER, cumulant_source(source).max_order))
     subsets = None if subsets is None else whole_number(subsets, "The number of subsets", least=1)
     seed = whole_number(seed, "The seed")
     with parallel.using_threads(threads):
@@ -214,12 +215,12 @@ def compare_cumulants(
             check_summary("The summary", shots, source)
             if order > len(shots.moments):
                 raise InputError(f"The summary has no moments of order {order}. Lower the order.")
-            chosen = random_subsets(compared(source), order, subsets, seed)
+            chosen = random_subsets(cumulant_source(source), order, subsets, seed)
             return summary_agreement(shots, chosen, source, seed)
         with Spool(open_shots(shots, n_bits, has_counts=source.has_counts), seed) as spool:
             if spool.n_shots < FEWEST_SHOTS:
                 raise InputError(f"{spool.n_shots} shots are too few: give {FEWEST_SHOTS} or more.")
-            chosen = random_subsets(compared(source), order, subsets, seed)
+            chosen = random_subsets(cumulant_source(source), order, subsets, seed)
             return measure(spool, [chosen], [], seed)[0][0]
 
 
@@ -251,7 +252,7 @@ def measure(
 
 
 def _sum(first: Indices, second: Indices) -> Indices:
-    """Of two histograms, which end at their largest totals where the outcomes are counts."""
+    """The sum of two histograms, whose lengths may differ if the outcomes are counts."""
     shorter, longer = sorted((first, second), key=len)
     longer[: len(shorter)] += shorter
     return longer
@@ -312,14 +313,16 @@ def full_slope(
     1.0
     """
     n_bits = checked_source(source).n_bits
-    highest = compared(source).max_order if source.has_counts else min(MAX_ORDER, n_bits)
+    highest = cumulant_source(source).max_order if source.has_counts else min(MAX_ORDER, n_bits)
     order = whole_number(order, "The order of a slope", 1, highest)
     if max_shots is not None:
         max_shots = whole_number(max_shots, "max_shots", least=1)
     stream = open_shots(shots, n_bits, has_counts=source.has_counts)
     with Spool(stream, whole_number(seed, "The seed")) as spool, parallel.using_threads(threads):
         if source.has_counts:
-            return slope_over_table(CountTable(compared(source), order), spool, order, max_shots)
+            return slope_over_table(
+                CountTable(cumulant_source(source), order), spool, order, max_shots
+            )
         if not (isinstance(source, CumulantTable) and source.order >= order):
             source = cumulants(source, order)
         return slope_over_table(source, spool, order, max_shots)

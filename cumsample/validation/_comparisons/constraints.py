@@ -9,10 +9,9 @@ from ..._selection import Conserved
 from ..._utils.arrays import Array, Floats, Indices
 from ..._utils.moments import members, walsh_hadamard
 from ...statistics import tolerances
-from ...statistics._estimators import Estimate
+from ...statistics._estimators import Estimate, extreme_directions
 from ...statistics._spool import BATCHES, Spool
-from ...statistics.directions import extreme_directions
-from .._results import SIGNIFICANCE, THRESHOLD, Result, judged
+from .._results import MAX_ERROR, SIGNIFICANCE, THRESHOLD, Result, judged
 from .totals import rate_p_values
 
 _MOST_PARITIES = 64
@@ -46,7 +45,7 @@ class Parity:
 
 
 def is_strong(excess: Floats, source_shots: float | None) -> Floats:
-    """Whether a mean spin product is so far beyond its bits' own that noise did not pick it."""
+    """Whether a mean spin product differs from that of independent bits by more than noise."""
     return np.asarray(np.abs(excess) > max(0.05, 8 / np.sqrt(source_shots or np.inf)))
 
 
@@ -71,16 +70,16 @@ def _sums(spool: Spool, groups: Sequence[Indices]) -> Iterator[Indices]:
 def parity_test(
     label: str, spool: Spool, parities: Sequence[Parity], source_shots: float | None
 ) -> Result:
-    """The error in the fraction of odd shots, for the parity that is most surely off."""
+    """The error in the fraction of odd shots, for the parity whose error is most significant."""
     n, true = spool.n_shots, np.array([parity.odd for parity in parities]).clip(0, 1)
     odd = np.sum([(s & 1).sum(axis=1) for s in _sums(spool, [p.bits for p in parities])], axis=0)
     rarer = np.where(true < 0.5, odd, n - odd)
     p_values = rate_p_values(rarer, n, np.minimum(true, 1 - true), source_shots or np.inf)
     off = odd / n - true
-    sure = (2 * len(true) * p_values < SIGNIFICANCE) & (np.abs(off) > 3 / n)
-    at = int(np.argmax(np.abs(off) * sure) if sure.any() else np.argmin(p_values))
+    significant = (2 * len(true) * p_values < SIGNIFICANCE) & (np.abs(off) > 3 / n)
+    at = int(np.argmax(np.abs(off) * significant) if significant.any() else np.argmin(p_values))
     status = judged(
-        significant=bool(sure.any()),
+        significant=bool(significant.any()),
         small=abs(off[at]) <= tolerances.PARITY,
         too_noisy=min(n, source_shots or n) < 200,
     )
@@ -122,10 +121,10 @@ class Directions:
     @classmethod
     def of(cls, covariance: Floats, source_shots: float | None) -> "Directions | None":
         """None if too few sites vary, or if the covariance is too noisy to have such directions."""
-        behind = source_shots or np.inf
-        common = covariance.diagonal() > max(_LEAST_VARIANCE, _FEWEST_EVENTS / behind)
+        source_shots = source_shots or np.inf
+        common = covariance.diagonal() > max(_LEAST_VARIANCE, _FEWEST_EVENTS / source_shots)
         # Noise spreads the eigenvalues by 2√(sites / shots) (Marchenko and Pastur).
-        bias = 3 * float(np.sqrt((common.sum() + 10) / behind))
+        bias = 3 * float(np.sqrt((common.sum() + 10) / source_shots))
         if common.sum() < 3 or bias > _MOST_BIAS or not np.isfinite(covariance).all():
             return None
         return cls(*extreme_directions(covariance * np.outer(common, common)), bias)
@@ -144,14 +143,14 @@ class Directions:
         noise += (np.abs(self.weights).max(axis=0) ** 2 + 1) / spool.n_shots
         off = np.abs(found - self.variances) - self.bias * self.variances
         allowed = np.maximum(tolerances.DIRECTION * self.variances, tolerances.DIRECTION_FLOOR)
-        sure, results = off > 1.1 * THRESHOLD * noise + 1e-5, []
+        significant, results = off > 1.1 * THRESHOLD * noise + 1e-5, []
         ends = np.split(np.arange(len(found)), 2)
         for end, places in zip(("least", "most"), (ends[0], ends[1][::-1]), strict=True):
-            at = places[np.argmax((sure * off / allowed)[places])]
+            at = places[np.argmax((significant * off / allowed)[places])]
             status = judged(
-                significant=sure[at],
+                significant=significant[at],
                 small=off[at] <= allowed[at],
-                too_noisy=noise[at] > 0.2 * max(self.variances[at], 0.1),
+                too_noisy=noise[at] > MAX_ERROR * max(self.variances[at], 0.1),
             )
             heaviest = np.argsort(-np.abs(self.weights[:, at]), kind="stable")[:3]
             note = (

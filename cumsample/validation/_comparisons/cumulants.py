@@ -8,11 +8,19 @@ import numpy as np
 
 from ...statistics import tolerances
 from ...statistics._estimators import NEGLIGIBLE, Estimate
-from .._results import SIGNIFICANCE, THRESHOLD, Chart, Panel, Result, Series, Status, judged
+from .._results import (
+    MAX_ERROR,
+    SIGNIFICANCE,
+    THRESHOLD,
+    Chart,
+    Panel,
+    Result,
+    Series,
+    Status,
+    judged,
+)
 from .agreement import Agreement
 
-#: A slope or a relative misfit with an error above this says nothing.
-MAX_ERROR = 0.2
 _CLOUD_POINTS = 1200
 
 
@@ -98,23 +106,23 @@ class OrderFindings:
         if self.slope_shots < self.n_shots:
             note += f" A random {self.slope_shots:,} of the shots; --slope-shots sets how many."
         signal = max(self._signal, NEGLIGIBLE**2)
-        # Batches that all miss a rare event agree, so no error is less than two shots' influence.
+        # Batches that all lack a rare event agree, so the error is at least two shots' influence.
         influence = self._one_shot * np.abs(self.agreement.true).max() / signal / self.slope_subsets
         noise = max(slope.error, 2 * influence / self.slope_shots, 1e-6)
-        # Noise in the truth flattens the slope of shots that do not share it.
-        flattening = min(1, self._source_noise / signal)
+        # Noise in the true values biases the slope towards 0 (regression dilution).
+        attenuation = min(1, self._source_noise / signal)
         if self.source_shots is not None:
             noise *= np.sqrt(1 + self.slope_shots / self.source_shots)
-        lowest = max(0, 1 - flattening * self._noise_margin)
+        lowest = max(0, 1 - attenuation * self._noise_margin)
         off = max(slope.value - 1, lowest - slope.value, 0)
         status = judged(
             significant=off > THRESHOLD * noise,
             small=off <= max(tolerances.SLOPES.values()),
-            too_noisy=max(noise, flattening) > MAX_ERROR,
+            too_noisy=max(noise, attenuation) > MAX_ERROR,
         )
-        if flattening > 0.01:
-            note += f" Noise in the source can lower it to {1 - flattening:.2f}."
-        if status is Status.TOO_FEW and flattening <= MAX_ERROR:
+        if attenuation > 0.01:
+            note += f" Noise in the source can lower it to {1 - attenuation:.2f}."
+        if status is Status.TOO_FEW and attenuation <= MAX_ERROR:
             needed = float(f"{self.slope_shots * (noise / 0.1) ** 2:.1g}")
             note += f" An error of 0.1 takes about {needed:,.0f} shots."
         return self._result("slope", slope, 1, status, note)
@@ -128,20 +136,20 @@ class OrderFindings:
         count = len(fit.true)
         excess = np.sqrt(max(0, misfit.value**2 - self._source_noise * self._noise_margin))
         # Below the influence of a few shots, batches can agree only because an event is rare.
-        grain = 8 * self._one_shot / self.n_shots / np.sqrt(count)
+        rare_event_floor = 8 * self._one_shot / self.n_shots / np.sqrt(count)
         relative = scale > NEGLIGIBLE
         least = (
             tolerances.RATE_MISFIT if self.order == 1 else 0 if relative else tolerances.ZERO_MISFIT
         )
         # The noise is that of the misfit's square.
         noise = misfit.error * (misfit.error + 2 * misfit.value)
-        blur = max(np.sqrt(max(noise, self._source_noise)), grain)
-        # The p-value is that of any misfit, and the source's own noise makes one.
-        least_excess = max(grain, np.sqrt(2 * noise) * (self.source_shots is not None))
+        resolution = max(np.sqrt(max(noise, self._source_noise)), rare_event_floor)
+        # The p-value tests for any misfit at all, which noise in the source also causes.
+        least_excess = max(rare_event_floor, np.sqrt(2 * noise) * (self.source_shots is not None))
         status = judged(
             significant=fit.misfit_p_value < SIGNIFICANCE and excess > least_excess,
             small=excess <= max(tolerances.MISFIT * scale, least),
-            too_noisy=relative and blur > max(MAX_ERROR * scale, least),
+            too_noisy=relative and resolution > max(MAX_ERROR * scale, least),
         )
         note = self._where(count)
         if relative:

@@ -24,6 +24,7 @@ _THRESHOLD = 4.5
 UNTRUSTED = "The estimate of the true distribution cannot be trusted for this source."
 # Rarer outcomes are pooled, so that the G statistic follows its distribution.
 _FEWEST_EXPECTED = 10
+#: Up to this many bits, the probability of every pattern is computed.
 MAX_ENUMERATED_BITS = 20
 
 
@@ -145,7 +146,7 @@ def _permutation_distances(counts: Array, truth: Distribution, seed: int) -> Flo
     pooled = pooled[pooled > 0]
     ours = generator.binomial(pooled, n_shots / (n_shots + truth.n_draws), (RESAMPLES, len(pooled)))
     sets = ours, pooled - ours
-    first, second = (dealt / dealt.sum(axis=1, keepdims=True).clip(1) for dealt in sets)
+    first, second = (counts / counts.sum(axis=1, keepdims=True).clip(1) for counts in sets)
     return np.asarray(np.abs(first - second).sum(axis=1) / 2)
 
 
@@ -185,7 +186,7 @@ def divergence_test(label: str, name: str, counts: Array, pmf: Floats, seed: int
 
 
 def worst_site_test(label: str, counts: Indices, pmfs: Floats, seed: int) -> Result:
-    """The distance at the site whose own counts depart most surely from its row of `pmfs`."""
+    """The distance at the site whose counts depart most significantly from its row of `pmfs`."""
     n_shots = counts[0].sum()
     rare = pmfs * n_shots < _FEWEST_EXPECTED
 
@@ -199,12 +200,12 @@ def worst_site_test(label: str, counts: Indices, pmfs: Floats, seed: int) -> Res
     statistics = 2 * (rel_entr(seen, expected) - seen + expected).sum(axis=1)
     p_values = chdtrc((~rare).sum(axis=1).clip(1), statistics)
     distances = np.abs(counts / n_shots - pmfs).sum(axis=1) / 2
-    sure = p_values * len(pmfs) < SIGNIFICANCE / 2
-    site = int(np.argmax(distances * sure) if sure.any() else np.argmin(p_values))
+    significant = p_values * len(pmfs) < SIGNIFICANCE / 2
+    site = int(np.argmax(distances * significant) if significant.any() else np.argmin(p_values))
     found = distance_test(label, "single counts", counts[site], Distribution(pmfs[site]), seed)
     floor = found.ideal or 0
     status = judged(
-        significant=bool(sure.any()),
+        significant=bool(significant.any()),
         small=distances[site] ** 2 - floor**2 <= tolerances.DISTANCE**2,
         too_noisy=floor + 3 / n_shots > MAX_NOISE_DISTANCE,
     )

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import betainc
 
 from ..._utils.arrays import Array, Floats, Indices
+from ..._utils.moments import weight_distribution
 from ...domain import domain_of
 from ...errors import AccuracyWarning, InputError, LimitError
 from ...formats import open_shots
@@ -16,18 +17,27 @@ from ...sampler import Sampler
 from ...source import CumulantSource
 from ...statistics import tolerances
 from ...statistics._estimators import UNDEFINED, Estimate
-from .._reference import Table
-from .._results import SIGNIFICANCE, THRESHOLD, Chart, Panel, Result, Series, Status, judged
+from .._results import (
+    MAX_ERROR,
+    SIGNIFICANCE,
+    THRESHOLD,
+    Chart,
+    Panel,
+    Result,
+    Series,
+    Status,
+    judged,
+)
 from .._sets import independent_seed, is_exact
+from .._true_cumulants import Table
 from .histograms import UNTRUSTED, Distribution, Histogram, with_shot_noise
 
 _FEWEST_SHOTS = 100
-#: A tail is judged where the source gives it at most this probability...
-RARE = 0.02
-#: ...and where the source or the shots give it at least this.
-TOO_RARE = 1e-4
+#: A tail is judged where the source gives it a probability of at most `RARE`, and the source or the
+#: shots give it at least `TOO_RARE`.
+RARE, TOO_RARE = 0.02, 1e-4
 # Nested tails give about this many independent opportunities for a false alarm.
-_LOOKS = 40
+_INDEPENDENT_TAILS = 40
 # The core time for shots that estimate the distribution of the total, and their bounds.
 _TOTAL_SECONDS, _FEWEST_TOTALS, _MOST_TOTALS = 5, 5000, 300_000
 
@@ -67,8 +77,7 @@ def exact_totals(source: CumulantSource, seed: int) -> Distribution | None:
     with contextlib.suppress(InputError, LimitError), warnings.catch_warnings():
         if not source.has_counts and source.n_bits <= source.max_marginal_bits:
             pmf = source.marginal(range(source.n_bits))
-            totals = np.bincount(np.bitwise_count(np.arange(len(pmf))), pmf).astype(np.float64)
-            return with_shot_noise(totals, None, seed)
+            return with_shot_noise(weight_distribution(pmf), None, seed)
         warnings.simplefilter("ignore", AccuracyWarning)
         sampler = Sampler(source)
         n_shots = int(
@@ -98,9 +107,9 @@ def true_moments(source: CumulantSource, table: Table) -> tuple[float, float | N
 
 
 def moment_tests(
-    label: str, name: str, counts: Array, truth: tuple[float, float | None], slack: float
+    label: str, name: str, counts: Array, truth: tuple[float, float | None], error_scale: float
 ) -> list[Result]:
-    """The mean and the variance. `slack` widens their errors by that of a truth from shots."""
+    """The mean and the variance. `error_scale` allows for noise in the true values."""
     n, values = counts.sum(), np.arange(len(counts))
     mean = counts @ values / n
     second, fourth = (counts @ (values - mean) ** power / n for power in (2, 4))
@@ -109,11 +118,11 @@ def moment_tests(
     spread = variance if true_variance is None else true_variance
 
     def test(what: str, estimate: Estimate, ideal: float, scale: float, least: float) -> Result:
-        off, noise = abs(estimate.value - ideal), max(estimate.error, least) * slack + 2 / n
+        off, noise = abs(estimate.value - ideal), max(estimate.error, least) * error_scale + 2 / n
         status = judged(
             significant=n >= _FEWEST_SHOTS and off > THRESHOLD * noise,
             small=off <= scale * (tolerances.MEAN if what == "mean" else tolerances.VARIANCE),
-            too_noisy=n < _FEWEST_SHOTS or estimate.error > 0.2 * scale > 0,
+            too_noisy=n < _FEWEST_SHOTS or estimate.error > MAX_ERROR * scale > 0,
         )
         return Result(label, f"{name} {what}", estimate, ideal, status)
 
@@ -170,8 +179,8 @@ def rate_p_values(seen: Array, n_shots: float, true: Floats, n_true: Array | flo
 
     Given their sum, two Poisson counts split binomially. That holds however rare the event is.
     """
-    behind = np.minimum(n_true, 1e4 * n_shots)
-    expected, ours = true * behind, n_shots / (n_shots + behind)
+    source_shots = np.minimum(n_true, 1e4 * n_shots)
+    expected, ours = true * source_shots, n_shots / (n_shots + source_shots)
     more = np.where(seen > 0, betainc(np.maximum(seen, 1e-9), expected + 1, ours), 1)
     fewer = np.where(expected > 0, betainc(np.maximum(expected, 1e-9), seen + 1, 1 - ours), 1)
     return np.asarray(np.minimum(more, fewer))
@@ -184,7 +193,7 @@ def _tails(values: Array) -> Array:
 
 
 def tail_tests(label: str, name: str, counts: Array, truth: Distribution) -> list[Result]:
-    """The shots' tail over the true one, where it is most surely off. There may be no tail."""
+    """The ratio of the shots' tail probability to the true one, where they differ most clearly."""
     test = f"{name} tail"
     if not truth.trusted:
         return [Result(label, test, UNDEFINED, None, Status.UNDECIDED, UNTRUSTED)]
@@ -192,24 +201,26 @@ def tail_tests(label: str, name: str, counts: Array, truth: Distribution) -> lis
     places = np.flatnonzero((true <= RARE) & (np.maximum(true, seen / n_shots) >= TOO_RARE))
     if not len(places):
         return []
-    seen, true, behind = seen[places], true[places], np.full(len(places), truth.n_draws)
+    seen, true, source_shots = seen[places], true[places], np.full(len(places), truth.n_draws)
     if truth.deviations is not None:
         noise = np.mean(_tails(truth.deviations)[:, places] ** 2, axis=0)
-        behind = np.minimum(behind, (true + 1 / truth.n_draws) / np.maximum(noise, 1e-30))
-    p_values = rate_p_values(seen, n_shots, true, behind)
+        effective = (true + 1 / truth.n_draws) / np.maximum(noise, 1e-30)
+        source_shots = np.minimum(source_shots, effective)
+    p_values = rate_p_values(seen, n_shots, true, source_shots)
     # A few shots are no evidence here, however unusual.
-    sure = (p_values < SIGNIFICANCE / _LOOKS) & (np.abs(seen - true * n_shots) > 3)
-    large = sure & (
+    is_many = np.abs(seen - true * n_shots) > 3
+    significant = is_many & (p_values < SIGNIFICANCE / _INDEPENDENT_TAILS)
+    large = significant & (
         (seen > tolerances.TAIL_FACTOR * true * n_shots)
         | (tolerances.TAIL_FACTOR * seen < true * n_shots)
     )
-    if sure.any():
-        at = np.argmin(np.where(large if large.any() else sure, p_values, 1))
+    if significant.any():
+        at = np.argmin(np.where(large if large.any() else significant, p_values, 1))
     else:
         usual = max(10 * TOO_RARE, 100 / n_shots)
         at = np.argmin(np.abs(np.log(true / usual + 1e-30)) + 3 * (places >= len(counts)))
     status = judged(
-        significant=bool(sure.any()),
+        significant=bool(significant.any()),
         small=not large.any(),
         too_noisy=bool(0 < true.max() * min(n_shots, truth.n_draws) < 20),
     )

@@ -136,7 +136,7 @@ def test_a_class_from_a_script_reaches_the_workers(client):
 
 def test_workers_let_go_of_old_models_and_ask_again(client, table):
     def held():
-        return set(client.run(lambda: len(worker._holdings)).values())
+        return set(client.run(lambda: len(worker._held_models)).values())
 
     def set_idle_seconds(seconds):
         client.run(lambda: setattr(worker, "IDLE_SECONDS", seconds))

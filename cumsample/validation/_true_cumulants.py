@@ -27,7 +27,7 @@ class Subsets:
     subsets: Indices
     true: Floats
     fraction: float
-    #: Whether they were picked for their strength, and so stand only for themselves.
+    #: Whether they were picked for their strength, and so represent no others.
     strongest: bool = False
     #: Whether mean spins are shown as the rates of ones.
     as_rates: bool = False
@@ -42,7 +42,7 @@ class Subsets:
         return (1 - cumulants) / 2 if self.as_rates else cumulants
 
 
-class Counted(CumulantSource):
+class CountCumulants(CumulantSource):
     """A source of counts, whose `cumulants` are those of the counts and not of spins."""
 
     def __init__(self, source: CumulantSource) -> None:
@@ -56,9 +56,9 @@ class Counted(CumulantSource):
         return self._source.outcome_cumulants(np.asarray(subsets))
 
 
-def compared(source: CumulantSource) -> CumulantSource:
-    """The source whose `cumulants` the shots of this one are held to."""
-    return Counted(source) if source.has_counts else source
+def cumulant_source(source: CumulantSource) -> CumulantSource:
+    """A source whose `cumulants` are those to test: of the counts if any, else of the spins."""
+    return CountCumulants(source) if source.has_counts else source
 
 
 class CountTable(CumulantSource):
@@ -110,10 +110,10 @@ def _drawn(n_bits: int, order: int, most: int | None, seed: int) -> Indices:
 def strongest_subsets(
     source: CumulantSource, pairs: Array, order: int, most: int, screening: int, seed: int
 ) -> Subsets:
-    """`most` subsets, each a bit and some of the earlier ones that it is most correlated to.
+    """`most` subsets, each a bit and some of the earlier ones that it is most correlated with.
 
-    Among very many subsets, random ones hold next to nothing. With `screening`, that many times
-    as many are computed, and the largest cumulants kept.
+    Among very many subsets, random ones have negligible cumulants. With `screening`, that many
+    times as many are computed, and the largest cumulants kept.
     """
     n_bits, wanted = source.n_bits, most * screening
     spare = _drawn(n_bits, order, most, seed)
@@ -135,7 +135,7 @@ def strongest_subsets(
 
 def affordable_table(source: CumulantSource, order: int, max_entries: int) -> Table:
     """The table to the highest order, up to `order`, that is small enough and fits in memory."""
-    tabulate = CountTable if isinstance(source, Counted) else cumulants
+    tabulate = CountTable if isinstance(source, CountCumulants) else cumulants
     for size in range(order, 1, -1):
         needed = working_bytes(source.n_bits, size)
         if not isinstance(source, CumulantTable):
