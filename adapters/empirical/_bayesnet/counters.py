@@ -16,7 +16,7 @@ from .regression import probability
 from .trials import Study, Trial
 from .window_search import WindowTrial
 
-# A weak prior, under which a step is as the window left it.
+# A weak prior on the weights, centred on the fit without counters.
 _RIDGE = 0.1
 _MAX_NEWTON_STEPS = 40
 # In this fraction of the shots, those with the highest counts, a count acts with its own weight.
@@ -26,7 +26,7 @@ _SPARE_STATES = 16
 
 @attrs.frozen(eq=False)
 class Counter:
-    """It counts the ones on `bits`. Of a parity, only whether they are odd matters."""
+    """A running count of the ones on `bits`. For a parity, only whether it is odd matters."""
 
     bits: Sequence[int]
     is_parity: bool = False
@@ -39,27 +39,27 @@ class Shifts:
     slopes: Floats
     entries: Array
     shifts: Array
-    logs: Floats
+    log_probs: Floats
 
 
 def _ideal_shifts(rows: Rows, bits: Sequence[int]) -> Floats:
     """Bits × counts: the shifts that give independent bits the shots' distribution of weight.
 
-    Each is the log-ratio of how well the shot can still end after a 1 and after a 0.
+    Each is the log-ratio of the expected importance weight of the shot after a 1 and after a 0.
     """
     masses = rows.masses * (rows.n_effective / rows.masses.sum())
     rates = (np.array([masses @ rows.columns[bit] for bit in bits]) + 0.1) / (masses.sum() + 0.2)
     steps = np.log([1 - rates, rates]).T
     totals = np.bincount(rows.hamming_weights(bits), masses, len(bits) + 1)
-    # Beside a total that was seen, one that was not is about half a shot away.
+    # Smoothing gives about half a shot to each unseen total next to those that were seen.
     totals += gaussian_filter1d(totals.clip(max=0.5), 2.0) + 0.05 / len(totals)
     independent = np.append(0, np.full(len(bits), -np.inf))
     for zero, one in steps:
         independent = np.logaddexp(zero + independent, one + np.append(-np.inf, independent[:-1]))
-    prospects, shifts = np.log(totals) - independent, np.zeros((len(bits), len(bits) + 1))
+    log_ratios, shifts = np.log(totals) - independent, np.zeros((len(bits), len(bits) + 1))
     for place, (zero, one) in reversed(list(enumerate(steps))):
-        shifts[place, : place + 1] = np.diff(prospects)
-        prospects = np.logaddexp(zero + prospects[:-1], one + prospects[1:])
+        shifts[place, : place + 1] = np.diff(log_ratios)
+        log_ratios = np.logaddexp(zero + log_ratios[:-1], one + log_ratios[1:])
     return shifts.clip(-MAX_LOG_ODDS / 2, MAX_LOG_ODDS / 2)
 
 
@@ -82,8 +82,8 @@ def _regress(features: Floats, offset: Floats, bits: Floats, masses: Floats) -> 
 
     def value(weights: Floats) -> tuple[float, Floats]:
         probabilities = probability(offset + weights @ features)
-        logs = np.log(abs(1 - bits - probabilities) + 1e-18)
-        return float(masses @ logs - _RIDGE * (weights @ weights) / 2), probabilities
+        log_probs = np.log(abs(1 - bits - probabilities) + 1e-18)
+        return float(masses @ log_probs - _RIDGE * (weights @ weights) / 2), probabilities
 
     weights = np.zeros(len(features))
     best, probabilities = value(weights)
@@ -114,15 +114,17 @@ def fit_shifts(
     most = int(rows.hamming_weights(sequence).max())
     n_states = min(len(sequence), most + _SPARE_STATES) + 1
     masses = rows.masses * (rows.n_effective / rows.masses.sum())
-    counts, aside = (np.zeros((len(counters), len(r.bits)), np.int16) for r in (rows, held_out))
+    counts, held_out_counts = (
+        np.zeros((len(counters), len(r.bits)), np.int16) for r in (rows, held_out)
+    )
 
     def steps() -> Iterator[tuple[Conditional, list[int], Array, Array]]:
         for step in conditionals:
             bit = step.window[-1]
             own = [counter for counter, ideal in enumerate(ideals) if bit in ideal]
-            yield step, own, counts[own], aside[own].clip(max=n_states - 1)
+            yield step, own, counts[own], held_out_counts[own].clip(max=n_states - 1)
             counts[own] += rows.columns[bit]
-            aside[own] += held_out.columns[bit]
+            held_out_counts[own] += held_out.columns[bit]
 
     def fit(job: tuple[Conditional, list[int], Array, Array]) -> Shifts:
         step, own, before, before_held_out = job
@@ -142,16 +144,16 @@ def fit_shifts(
         shifts = shifts.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS)
         log_odds = (1 + weights[1]) * table[held_out.patterns(step.window[:-1])]
         log_odds += np.take_along_axis(shifts, before_held_out, axis=1).sum(axis=0)
-        logs = -np.logaddexp(0, log_odds * (1.0 - 2 * held_out.columns[bit]))
-        return Shifts(1 + weights[1:2], np.array(own), shifts.astype(np.float32), logs)
+        log_probs = -np.logaddexp(0, log_odds * (1.0 - 2 * held_out.columns[bit]))
+        return Shifts(1 + weights[1:2], np.array(own), shifts.astype(np.float32), log_probs)
 
-    slopes, entries, shifts, logs = [], [], [], np.zeros(len(held_out.bits))
+    slopes, entries, shifts, log_probs = [], [], [], np.zeros(len(held_out.bits))
     for place, one in enumerate(ordered_map(fit, steps())):
         slopes.append(one.slopes)
         entries += [(place, counter) for counter in one.entries]
         shifts.append(one.shifts)
-        logs += one.logs
-    return Shifts(np.concatenate(slopes), np.array(entries), np.vstack(shifts), logs)
+        log_probs += one.log_probs
+    return Shifts(np.concatenate(slopes), np.array(entries), np.vstack(shifts), log_probs)
 
 
 def _padded(ideal: Floats | None, n_states: int) -> Floats | None:
@@ -199,16 +201,19 @@ def counted_trials(
 ) -> list[CountedTrial]:
     """Counters of the groups and of `parities`, on the `best` window and perhaps narrower ones.
 
-    A wide window has learnt a part of what the counts know, and then only adds noise to them.
+    A wide window partly duplicates the counters, and so may only add noise to them.
     """
 
     def tried(window: WindowTrial) -> CountedTrial:
         counters = [Counter(group) for group in study.groups]
         counters += _parity_counters(parities, window.recipe.layout.sequence)
         fit = fit_shifts(window.conditionals, counters, study.fitted, study.held_out)
-        return CountedTrial("running-count", window.order, fit.logs, window, counters)
+        return CountedTrial("running-count", window.order, fit.log_probs, window, counters)
 
     first = tried(best)
-    added, gain = (study.lead(first.logs, logs)[0] for logs in (best.logs, study.independent))
+    added, gain = (
+        study.advantage(first.log_probs, log_probs)[0]
+        for log_probs in (best.log_probs, study.independent)
+    )
     narrower = [one for one in windows if one.order < best.order and added > _LARGE_GAIN * gain]
     return [*map(tried, narrower), first]

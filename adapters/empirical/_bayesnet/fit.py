@@ -1,4 +1,4 @@
-"""Fitting a model: search on one part of the shots, judge on another, then refit to them all."""
+"""Fitting a model: search on some shots, compare on held-out shots, then refit to them all."""
 
 from collections.abc import Sequence
 from math import comb
@@ -37,7 +37,7 @@ from .window_search import WindowTrial, exact_trial, window_trials
 
 MAX_AUTO_EXACT_BITS = 16
 # Tuning the cavity filter wins back less than this fraction of a window's gain in likelihood.
-_WITHIN_REACH = 0.05
+_TUNING_GAIN = 0.05
 
 
 def fit_model(study: Study, method: Method | None, order: int | None) -> Model:
@@ -53,8 +53,8 @@ def fit_model(study: Study, method: Method | None, order: int | None) -> Model:
         missed = [parity for parity, figure in parities.items() if figure.missed]
         counted = counted_trials(study, likeliest(study, windows), windows, missed)
         trials, best = [*trials, *counted], _fastest(study, counted)
-        # Rare shots add little to a likelihood, so the counts need only do it no harm.
-        behind, error = study.lead(chosen.logs, best.logs)
+        # Rare shots add little to a likelihood, so it is enough that the counters do not lower it.
+        behind, error = study.advantage(chosen.log_probs, best.log_probs)
         if counts or behind <= error:
             reason = (
                 f"{chosen.method} does not keep the Hamming weight's distribution, or a parity."
@@ -73,7 +73,10 @@ def fit_model(study: Study, method: Method | None, order: int | None) -> Model:
 
 
 def _without_unseen(study: Study, model: Model, drawn: Bits) -> Model:
-    """A fit leaves each rule a probability near 1/shots, and over many rules that adds up."""
+    """The model with the patterns that no shot shows suppressed, if it draws them too often.
+
+    A fit leaves each such pattern a probability near 1/shots, which adds up over many patterns.
+    """
     network = model.payload
     is_off = any(one.gap > one.tolerance / 2 for one in study.unseen.statistics(drawn))
     if not is_off or not isinstance(network, FittedNetwork | CountedNetwork):
@@ -89,7 +92,7 @@ def _fastest(study: Study, trials: Sequence[Trial]) -> Trial:
 
 
 def _fails_collective_statistics(study: Study, model: Model, drawn: Bits | None) -> bool:
-    """Whether the Hamming weight or a parity is off, even by less than brings a warning."""
+    """Whether the Hamming weight or a parity is off, even if too little for a warning."""
     if drawn is None or METHODS[model.method].enumerates:
         return False
     totals, fractions = np.arange(study.n_bits + 1), study.histograms[0] / study.shots.n_effective
@@ -98,11 +101,11 @@ def _fails_collective_statistics(study: Study, model: Model, drawn: Bits | None)
     fewer = min(study.shots.n_effective, len(drawn))
     error = float(np.sqrt(fractions @ (squares - variance) ** 2 / fewer))
     found = float(drawn.sum(axis=1, dtype=np.int32).var())
-    figures = [
+    statistics = [
         Figure("", found, variance, error, tolerances.VARIANCE * variance),
         *collective_statistics(study, drawn),
     ]
-    return any(one.gap > max(0.75 * one.tolerance, 3.5 * one.error) for one in figures)
+    return any(one.gap > max(0.75 * one.tolerance, 3.5 * one.error) for one in statistics)
 
 
 def _trials(study: Study, method: Method | None, order: int | None) -> Sequence[Trial]:
@@ -119,9 +122,11 @@ def _trials(study: Study, method: Method | None, order: int | None) -> Sequence[
     if (order or 2) not in CAVITY.orders or not is_quick(CAVITY.name, order or 2, study.n_bits):
         return windows
     search = TableSearch(study, CAVITY.name, order)
-    first = search.first_look()
-    (behind, error), (gain, _) = (study.lead(best.logs, x) for x in (first.logs, study.independent))
-    return [*windows, *(search.trials() if behind < _WITHIN_REACH * gain + error else [first])]
+    first = search.first_guess()
+    (behind, error), (gain, _) = (
+        study.advantage(best.log_probs, x) for x in (first.log_probs, study.independent)
+    )
+    return [*windows, *(search.trials() if behind < _TUNING_GAIN * gain + error else [first])]
 
 
 def _reason(study: Study, chosen: Trial, trials: Sequence[Trial]) -> str:
@@ -151,8 +156,8 @@ def _caveats(study: Study, chosen: Trial) -> list[str]:
             f"{chosen.method} has no floor, so it can give a real shot the probability 0. With "
             "window or cavity, every shot has a finite likelihood."
         )
-    lead, error = study.lead(chosen.logs, study.independent)
-    if lead < -3 * error - 0.01:
+    advantage, error = study.advantage(chosen.log_probs, study.independent)
+    if advantage < -3 * error - 0.01:
         caveats.append(
             "The model predicts the held-out shots worse than independent bits do. Let `auto` "
             "choose the method."
@@ -162,28 +167,28 @@ def _caveats(study: Study, chosen: Trial) -> list[str]:
 
 def _log_likelihood(study: Study, trial: Trial) -> float | None:
     """None stands for −∞, which JSON lacks."""
-    return study.mean(trial.logs)[0] if np.isfinite(trial.logs).all() else None
+    return study.mean(trial.log_probs)[0] if np.isfinite(trial.log_probs).all() else None
 
 
 def _details(study: Study, chosen: Trial, trials: Sequence[Trial]) -> dict[str, Any]:
-    finite = np.isfinite(chosen.logs).all()
-    judged = len(chosen.logs)
+    finite = np.isfinite(chosen.log_probs).all()
+    judged = len(chosen.log_probs)
     return {
         "n_shots": study.shots.n_shots,
         "n_set_aside": 0 if study.held_out is study.fitted else judged,
         "log_likelihood": _log_likelihood(study, chosen),
-        "log_likelihood_error": study.mean(chosen.logs)[1] if finite else None,
+        "log_likelihood_error": study.mean(chosen.log_probs)[1] if finite else None,
         "independent_log_likelihood": study.mean(study.independent[:judged])[0],
         "settings": chosen.settings(),
         "trials": [
-            {"method": t.method, "order": t.order, "gain": study.lead(t.logs, study.independent)[0]}
+            {
+                "method": t.method,
+                "order": t.order,
+                "gain": study.advantage(t.log_probs, study.independent)[0],
+            }
             for t in trials
         ],
     }
-
-
-# The tolerance on how often a parity is broken, if the device never breaks it and if it does.
-_EXACT_TOLERANCE, _NOISY_TOLERANCE = 0.005, 0.03
 
 
 def parity_statistics(study: Study, drawn: Bits) -> dict[int, Figure]:
@@ -193,12 +198,14 @@ def parity_statistics(study: Study, drawn: Bits) -> dict[int, Figure]:
     wanted, sizes = study.kept_parity_means, (len(drawn), study.subsample.n_effective)
     in_shots = (1 - abs(wanted)) / 2
     in_model = (1 - np.sign(wanted) * mean_spins(drawn, parities)) / 2
-    # The model leaves room for what so few shots could not have shown.
-    tolerances = np.where(in_shots > 0, _NOISY_TOLERANCE, _EXACT_TOLERANCE) + 3 / sizes[1]
+    # A parity that n shots never break may still break with a probability of up to 3 / n.
+    allowed = (
+        np.where(in_shots > 0, tolerances.NOISY_PARITY, tolerances.EXACT_PARITY) + 3 / sizes[1]
+    )
     name = "fraction of shots that break the parity of "
     return {
         parity: fraction_statistic(
-            name + listed_bits(members(parity)), in_model[k], in_shots[k], tolerances[k], sizes
+            name + listed_bits(members(parity)), in_model[k], in_shots[k], allowed[k], sizes
         )
         for k, parity in enumerate(parities)
     }
@@ -210,7 +217,7 @@ def collective_statistics(study: Study, drawn: Bits) -> list[Figure]:
         weight_statistics(histogram, drawn, bits)
         for bits, histogram in zip(study.groups, study.histograms, strict=True)
     )
-    others = worst([figure for figures in groups for figure in figures])
+    others = worst([figure for group in groups for figure in group])
     return whole + others + worst(list(parity_statistics(study, drawn).values()))
 
 
@@ -233,12 +240,12 @@ def agreement(shots: Shots, drawn: Bits) -> dict[str, Any]:
     order = min(shots.n_bits, 3 if comb(shots.n_bits, 3) <= MAX_TRIPLES else 2)
     device = tally_of(shots, Tally(shots.n_bits, order))
     ones = {"shots": float(shots.rates.sum()), "model": float(drawn.mean() * shots.n_bits)}
-    figures: dict[str, Any] = {"mean_ones": ones}
+    statistics: dict[str, Any] = {"mean_ones": ones}
     thresholds = [max(25, 2 * noise_threshold(shots.n_bits, size)) for size in (2, 3)]
     for size, kept in enumerate(Estimates(device, thresholds).orders, start=2):
         if len(kept.places):
             subsets = unrank(kept.places, shots.n_bits, size)
             found = Tally(shots.n_bits, 0, [subsets]).add(drawn).cumulants(subsets)
             name = "pair_slope" if size == 2 else "triple_slope"
-            figures[name] = float(slope(found, kept.values))
-    return figures
+            statistics[name] = float(slope(found, kept.values))
+    return statistics

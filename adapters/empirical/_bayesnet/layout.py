@@ -1,4 +1,4 @@
-"""The order in which the bits are drawn, and the window of earlier bits that each one sees."""
+"""The order in which the bits are drawn, and the parent set of each: its "window" of bits."""
 
 import functools
 from collections.abc import Sequence
@@ -45,7 +45,11 @@ def bit_orders(rows: Rows) -> dict[str, Indices]:
 
 @attrs.frozen(eq=False)
 class Layout:
-    """`parities[bit]` holds `bit` and some earlier bits; `information` is between those."""
+    """A drawing order, with the parities from which the parent sets are chosen.
+
+    `parities[bit]` is a mask of `bit` and some earlier bits, whose XOR is predictable.
+    `information` is the mutual information of each two of these parities.
+    """
 
     bit_order: str
     sequence: Indices
@@ -65,7 +69,7 @@ class Layout:
         for step, bit in enumerate(self.sequence.tolist()):
             earlier = self.sequence[:step][::-1]
             nearest = earlier[largest(fractions[bit, earlier], 4 * width)]
-            # A neighbour's neighbour can explain that neighbour away.
+            # Second neighbours count too, since they can explain a neighbour's value away.
             worth = (fractions[bit] + fractions[bit, nearest] @ fractions[nearest])[earlier]
             held = self.parities[bit] if self.parities[bit].bit_count() <= width else 1 << bit
             ranked = np.argsort(-worth, kind="stable")[: 4 * width]

@@ -21,12 +21,12 @@ from cumsample.toolkit import (
 
 from .._data.unseen import Patterns
 from .._walsh import linear_images, series, transform
-from .regression import Flips, fit_flips, fit_logistic, probability
+from .regression import Mechanisms, fit_logistic, fit_mechanisms, probability
 
-# A parity with a smaller mean spin is close to a fair coin, which tells nothing about faults.
+# A parity with a smaller mean spin is close to a fair coin, and so is no use as a syndrome.
 _LEAST_BIAS = 0.2
-# The faults alone never make an outcome less likely than e^−12.
-_MAX_FAULT_LOG_ODDS = 12.0
+# The error mechanisms alone never make an outcome less likely than e^−12.
+_MAX_MECHANISM_LOG_ODDS = 12.0
 # No outcome is less likely than e^−30, which float64 tells from certainty.
 MAX_LOG_ODDS = 30.0
 # A pattern that the shots never show becomes a thousand times rarer than the fit left it.
@@ -35,16 +35,17 @@ _EXCLUDED_LOG_ODDS = 7.0
 
 @attrs.frozen(eq=False)
 class Conditional:
-    """The log-odds of the last bit of `window`: those of independent faults, plus logistic terms.
+    """The log-odds of the last bit of `window`: those of error mechanisms, plus logistic terms.
 
-    The faults act on syndromes. Syndrome d is the XOR of the window's digits in `syndromes[d]`,
-    and of digit d of `origin`, which makes it 0 in most shots. There may be none.
+    The window is the bit's parent set, followed by the bit. The mechanisms are independent, and act
+    on syndromes, of which there may be none. Syndrome d is the XOR of the window's digits in
+    `syndromes[d]`, and of digit d of `origin`, which makes it 0 in most shots.
     """
 
     window: tuple[int, ...]
     syndromes: Indices
     origin: int
-    flips: Flips
+    mechanisms: Mechanisms
     terms: Indices
     weights: Floats
 
@@ -53,7 +54,7 @@ class Conditional:
         log_odds = series(self.terms, self.weights, len(self.window) - 1)
         if len(self.syndromes):
             codes = _syndrome_codes(self.syndromes, self.origin, len(self.window))
-            log_odds = log_odds + _fault_log_odds(self.flips, codes)
+            log_odds = log_odds + _mechanism_log_odds(self.mechanisms, codes)
         return probability(log_odds.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS))
 
     def excluding(self, pattern: Mapping[int, int]) -> "Conditional":
@@ -82,9 +83,9 @@ def _syndrome_codes(syndromes: Indices, origin: int, width: int) -> Indices:
     return linear_images((digits @ (1 << np.arange(len(syndromes)))).tolist(), origin)
 
 
-def _fault_log_odds(flips: Flips, codes: Indices) -> Floats:
-    zero, one = flips.distribution()[1][codes].reshape(2, -1)
-    log_odds: Floats = np.log(one / zero).clip(-_MAX_FAULT_LOG_ODDS, _MAX_FAULT_LOG_ODDS)
+def _mechanism_log_odds(mechanisms: Mechanisms, codes: Indices) -> Floats:
+    zero, one = mechanisms.distribution()[1][codes].reshape(2, -1)
+    log_odds: Floats = np.log(one / zero).clip(-_MAX_MECHANISM_LOG_ODDS, _MAX_MECHANISM_LOG_ODDS)
     return log_odds
 
 
@@ -102,16 +103,19 @@ def fit_conditional(
     same window to some of the shots, whose syndromes are kept. `rate` is that of a rare bit.
     """
     syndromes, origin = (start.syndromes, start.origin) if start else _biased(parities, counts)
-    flips, offset = Flips(0, np.zeros(0, np.int64), np.zeros(0)), np.zeros(len(counts) // 2)
+    mechanisms, offset = (
+        Mechanisms(0, np.zeros(0, np.int64), np.zeros(0)),
+        np.zeros(len(counts) // 2),
+    )
     if len(syndromes):
         codes = _syndrome_codes(syndromes, origin, len(window))
         by_code = np.bincount(codes, counts).astype(np.float64)
-        flips = fit_flips(by_code, strictness, start.flips if start else None)
-        offset = _fault_log_odds(flips, codes)
+        mechanisms = fit_mechanisms(by_code, strictness, start.mechanisms if start else None)
+        offset = _mechanism_log_odds(mechanisms, codes)
     terms, weights = fit_logistic(counts, offset, strictness, rate)
     if not len(syndromes):
         window, terms = _without_unused_parents(window, terms)
-    return Conditional(tuple(window), syndromes, origin, flips, terms, weights)
+    return Conditional(tuple(window), syndromes, origin, mechanisms, terms, weights)
 
 
 def _biased(parities: Sequence[int], counts: Floats) -> tuple[Indices, int]:
@@ -130,7 +134,8 @@ def _without_unused_parents(window: Sequence[int], terms: Indices) -> tuple[list
     return [*(window[digit] for digit in used), window[-1]], narrowed
 
 
-# Each is the steps' arrays end to end, and has a row of lengths in the array "lengths".
+# Each stored array joins those of all the steps, whose lengths are a row of the array "lengths".
+# The array "faults" holds the masks of the error mechanisms.
 _STORED = {
     "windows": np.int32,
     "syndromes": np.uint16,
@@ -152,7 +157,7 @@ class FittedNetwork(Network):
 
     @classmethod
     def of(cls, conditionals: Sequence[Conditional]) -> Self:
-        """Fill the tables."""
+        """The network of these conditionals, with its tables filled."""
         with using_threads():
             plain = Network.from_steps(
                 (step.window[-1], step.window[:-1], step.p_one()) for step in conditionals
@@ -171,7 +176,15 @@ class FittedNetwork(Network):
 
     def to_store(self) -> tuple[dict[str, Any], dict[str, Array]]:
         steps = [
-            (c.window, c.syndromes, [c.origin], c.flips.masks, c.flips.rates, c.terms, c.weights)
+            (
+                c.window,
+                c.syndromes,
+                [c.origin],
+                c.mechanisms.masks,
+                c.mechanisms.rates,
+                c.terms,
+                c.weights,
+            )
             for c in self.conditionals
         ]
         arrays: dict[str, Array] = {
@@ -197,12 +210,12 @@ class FittedNetwork(Network):
 
 
 def _restored(
-    window: Array, syndromes: Array, origin: Array, faults: Array, rates: Array, *logistic: Array
+    window: Array, syndromes: Array, origin: Array, masks: Array, rates: Array, *logistic: Array
 ) -> Conditional:
     if not len(syndromes) <= len(window) <= MAX_WINDOW:
         raise ValueError("a window is too wide")
-    flips = Flips(len(syndromes), faults, rates)
-    return Conditional(tuple(window.tolist()), syndromes, int(origin[0]), flips, *logistic)
+    mechanisms = Mechanisms(len(syndromes), masks, rates)
+    return Conditional(tuple(window.tolist()), syndromes, int(origin[0]), mechanisms, *logistic)
 
 
 def log_odds_of(p_one: Floats) -> Floats:

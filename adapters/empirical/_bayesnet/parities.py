@@ -19,8 +19,8 @@ _TRIAL_SIZES = (24, 48, 72, 96)
 _MAX_DECODED = 20_000
 # A parity passes a trial if it is broken in less than this fraction of the shots.
 _MAX_BROKEN = 0.33
-_MOST_LOOSE, _MOST_RANGES = 32, 200
-# A loose parity beats the mean spin of independent bits by this, and by six standard errors.
+_MOST_WEAK, _MOST_RANGES = 32, 200
+# A weak parity beats the mean spin of independent bits by this, and by six standard errors.
 _LEAST_EXCESS = 0.1
 # In few shots, some parity of many bits holds by chance.
 _SPARE_SHOTS = 40
@@ -57,7 +57,7 @@ def strong_parities(bits: Bits, exact: Sequence[int], noisy: set[int] | None = N
     Where no parity is more predictable than its bits, these are the single bits.
     """
     basis = [1 << bit for bit in range(bits.shape[1])]
-    found = {*exact, *(decoded(bits) if noisy is None else noisy)}
+    found = {*exact, *(noisy_parities(bits) if noisy is None else noisy)}
     for _ in range(_MAX_ROUNDS):
         pool = sorted(p for p in {*basis, *found, *_pairs(bits, basis)} if _fits_a_window(p))
         costs = _entropy(mean_spins(bits, pool), len(bits)) + _size_costs(pool)
@@ -68,7 +68,7 @@ def strong_parities(bits: Bits, exact: Sequence[int], noisy: set[int] | None = N
     return basis
 
 
-def loose_parities(bits: Bits, known: Sequence[int], noisy: set[int]) -> list[int]:
+def weak_parities(bits: Bits, known: Sequence[int], noisy: set[int]) -> list[int]:
     """Parities too wide or too noisy for a window, that are no XOR of those `known`, best first.
 
     Besides the `noisy` ones, the parity of every run of neighbouring bits is tried.
@@ -89,7 +89,7 @@ def loose_parities(bits: Bits, known: Sequence[int], noisy: set[int]) -> list[in
         : (excess > _LEAST_EXCESS + 6 / len(bits) ** 0.5).sum()
     ]
     basis = _independent(known)
-    return _independent([*basis, *(pool[at] for at in ranked)])[len(basis) :][:_MOST_LOOSE]
+    return _independent([*basis, *(pool[at] for at in ranked)])[len(basis) :][:_MOST_WEAK]
 
 
 def _fits_a_window(parity: int) -> bool:
@@ -101,7 +101,7 @@ def _size_costs(parities: Sequence[int]) -> Floats:
 
 
 def _entropy(means: Floats, n_shots: int) -> Floats:
-    """Of a spin whose mean is drawn towards 0, so that a few shots prove nothing."""
+    """The entropy of a spin, with its mean shrunk towards 0 so that a few shots prove nothing."""
     rate = (1 + means * n_shots / (n_shots + 20)) / 2
     entropy: Floats = -rate * np.log(rate) - (1 - rate) * np.log(1 - rate)
     return entropy
@@ -130,7 +130,7 @@ def _pairs(bits: Bits, basis: Sequence[int]) -> list[int]:
 
 
 def _independent(parities: Iterable[int]) -> list[int]:
-    """Those that are no XOR of earlier ones."""
+    """The parities that are not an XOR of earlier ones."""
     kept = []
     pivots: dict[int, int] = {}
     for parity in parities:
@@ -143,7 +143,7 @@ def _independent(parities: Iterable[int]) -> list[int]:
     return kept
 
 
-def decoded(bits: Bits) -> set[int]:
+def noisy_parities(bits: Bits) -> set[int]:
     """Noisy parities among the fair bits, by information-set decoding (Lee and Brickell).
 
     Each trial takes some bits, neighbours or not, and some shots. A parity with a biased bit in

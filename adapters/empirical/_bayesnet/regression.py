@@ -17,17 +17,17 @@ from .._walsh import largest, search_costs, series, transform
 # The transforms round at about 1e-17.
 _LEAST_PROBABILITY = 1e-15
 _MAX_RATE = 2.0
-_MAX_FAULTS = 400
-_NEW_FAULTS_PER_STEP = 60
+_MAX_MECHANISMS = 400
+_NEW_MECHANISMS_PER_STEP = 60
 _MAX_STEPS = 12
 # A step that gains less total log-likelihood than this, times the bits, is the last.
-_SETTLED = 0.5
+_CONVERGED = 0.5
 _PATTERNS_PER_PRODUCT = 1024
 
 
 @attrs.frozen(eq=False)
-class Flips:
-    """Faults on `n_digits` bits."""
+class Mechanisms:
+    """Independent error mechanisms on `n_digits` bits."""
 
     n_digits: int
     masks: Indices
@@ -39,12 +39,14 @@ class Flips:
         return moments, np.maximum(transform(moments) / len(moments), _LEAST_PROBABILITY)
 
 
-def fit_flips(counts: Floats, strictness: float, start: Flips | None = None) -> Flips:
-    """The faults of greatest likelihood, among those that the patterns' `counts` call for."""
-    flips = start or _from_pair_moments(counts)
+def fit_mechanisms(
+    counts: Floats, strictness: float, start: Mechanisms | None = None
+) -> Mechanisms:
+    """Fit the rates by maximum likelihood, adding the mechanisms that `counts` shows."""
+    mechanisms = start or _from_pair_moments(counts)
     seen = np.flatnonzero(counts)
     weights = counts[seen]
-    moments, distribution = flips.distribution()
+    moments, distribution = mechanisms.distribution()
     likelihood = weights @ np.log(distribution[seen])
     for step in range(_MAX_STEPS):
         # d log P(x) / d rate = P(x ^ mask) / P(x) − 1: for all masks at once, a convolution.
@@ -52,29 +54,29 @@ def fit_flips(counts: Floats, strictness: float, start: Flips | None = None) -> 
             transform(transform(counts / distribution) * moments) / len(distribution)
             - weights.sum()
         )
-        masks, rates = flips.masks, flips.rates
+        masks, rates = mechanisms.masks, mechanisms.rates
         if step in (1, 2):
-            new = _wanted_faults(flips, counts, distribution, gradient, strictness)
+            new = _significant_mechanisms(mechanisms, counts, distribution, gradient, strictness)
             masks, rates = np.append(masks, new), np.append(rates, np.zeros(len(new)))
         change = _newton_step(
             _information(distribution, seen, weights, masks), gradient[masks], rates
         )
         for scale in (1, 0.4, 0.1, 0.02):
             moved = np.minimum(rates + scale * change, _MAX_RATE)
-            trial = Flips(flips.n_digits, masks[moved > 0], moved[moved > 0])
+            trial = Mechanisms(mechanisms.n_digits, masks[moved > 0], moved[moved > 0])
             moments, distribution = trial.distribution()
             if (gain := weights @ np.log(distribution[seen]) - likelihood) >= 0:
                 break
         else:
             break
-        flips, likelihood = trial, likelihood + gain
-        if step and gain < _SETTLED * flips.n_digits:
+        mechanisms, likelihood = trial, likelihood + gain
+        if step and gain < _CONVERGED * mechanisms.n_digits:
             break
-    return flips
+    return mechanisms
 
 
-def _from_pair_moments(counts: Floats) -> Flips:
-    """Faults of one and two bits that roughly give the moments of one and two."""
+def _from_pair_moments(counts: Floats) -> Mechanisms:
+    """Mechanisms on one or two bits that roughly give the first and second moments."""
     n_digits = len(counts).bit_length() - 1
     singles = 1 << np.arange(n_digits)
     moments = transform(counts) / (counts.sum() + 1)
@@ -82,27 +84,31 @@ def _from_pair_moments(counts: Floats) -> Flips:
     own = -logs.diagonal() / 2
     pairs = np.maximum(logs / 4 + (own[:, None] + own) / 2, 0)
     np.fill_diagonal(pairs, 0)
-    # Larger faults are counted once in each of their pairs, which can use up a bit's whole rate.
+    # A larger mechanism counts once in each of its pairs, which can use up a bit's whole rate.
     room = np.minimum(1, 0.9 * own / np.maximum(pairs.sum(axis=1), 1e-300))
     rates = pairs * np.minimum.outer(room, room)
     np.fill_diagonal(rates, own - rates.sum(axis=1))
     i, j = np.nonzero(np.tril(rates) > 0)
-    return Flips(n_digits, singles[i] | singles[j], rates[i, j])
+    return Mechanisms(n_digits, singles[i] | singles[j], rates[i, j])
 
 
-def _wanted_faults(
-    flips: Flips, counts: Floats, distribution: Floats, gradient: Floats, strictness: float
+def _significant_mechanisms(
+    mechanisms: Mechanisms,
+    counts: Floats,
+    distribution: Floats,
+    gradient: Floats,
+    strictness: float,
 ) -> Indices:
-    """The absent faults whose score test is significant."""
+    """The absent mechanisms whose score test is significant."""
     squares = transform(transform(counts / distribution**2) * transform(distribution**2)) / len(
         distribution
     )
     information = np.maximum(squares - 2 * gradient - counts.sum(), 1)
-    # A fault has a known sign, and shares much of its information with those already fitted.
+    # The bar is lowered, since a rate has a known sign and overlaps with those already fitted.
     excess = np.maximum(gradient, 0) ** 2 / information
-    excess -= 0.6 * strictness * search_costs(flips.n_digits)
-    excess[flips.masks] = excess[0] = 0
-    return largest(excess, min(_NEW_FAULTS_PER_STEP, _MAX_FAULTS - len(flips.masks)))
+    excess -= 0.6 * strictness * search_costs(mechanisms.n_digits)
+    excess[mechanisms.masks] = excess[0] = 0
+    return largest(excess, min(_NEW_MECHANISMS_PER_STEP, _MAX_MECHANISMS - len(mechanisms.masks)))
 
 
 @compiled_bare
@@ -113,8 +119,10 @@ def _fill_scores(
         pattern = np.uint32(patterns[row])
         root = roots[row]
         scale = root / distribution[pattern]
-        for fault in range(len(masks)):
-            scores[row, fault] = scale * distribution[pattern ^ np.uint32(masks[fault])] - root
+        for mechanism in range(len(masks)):
+            scores[row, mechanism] = (
+                scale * distribution[pattern ^ np.uint32(masks[mechanism])] - root
+            )
 
 
 def _information(distribution: Floats, seen: Indices, weights: Floats, masks: Indices) -> Floats:
@@ -142,7 +150,7 @@ def _newton_step(information: Floats, gradient: Floats, rates: Floats) -> Floats
         free &= ~negative
 
 
-# A weak prior on each weight. It leaves a rule that no shot breaks a probability near 1/shots.
+# A weak prior on each weight. It gives a pattern that no shot shows a probability near 1/shots.
 _RIDGE = 0.1
 _MAX_TERMS = 128
 _MAX_ROUNDS = 8
@@ -217,7 +225,7 @@ def fit_logistic(
     masks = np.append(0, _correlated_parents(counts))
     weights, residuals, variances = regression.maximise(masks, np.zeros(len(masks)))
     for _ in range(_MAX_ROUNDS):
-        if not (new := _wanted_terms(masks, residuals, variances, costs)):
+        if not (new := _significant_terms(masks, residuals, variances, costs)):
             break
         masks, weights = np.append(masks, new), np.append(weights, np.zeros(len(new)))
         weights, residuals, variances = regression.maximise(masks, weights)
@@ -230,7 +238,7 @@ def _correlated_parents(counts: Floats) -> Indices:
     """The masks of the parents whose covariance with the bit is significant.
 
     At its best weight a term's moment is that of the shots. So these are always in the model,
-    even where likelihood alone would not pay for them.
+    even where the gain in likelihood alone would not justify them.
     """
     moments, bit = transform(counts) / counts.sum(), len(counts) // 2
     parents = 1 << np.arange(bit.bit_length() - 1)
@@ -241,13 +249,15 @@ def _correlated_parents(counts: Floats) -> Indices:
     return masks
 
 
-def _wanted_terms(masks: Indices, residuals: Floats, variances: Floats, costs: Floats) -> list[int]:
+def _significant_terms(
+    masks: Indices, residuals: Floats, variances: Floats, costs: Floats
+) -> list[int]:
     """Forward selection by the score test, each term judged given those before it."""
     spread = np.maximum(variances[0] - variances**2 / (variances[0] + _RIDGE), 0) + 1
-    promise = residuals**2 / (spread * costs)
-    promise[1 << np.arange(len(costs).bit_length() - 1)] = np.inf
-    promise[masks] = 0
-    candidates = largest(promise, _CANDIDATES)
+    merit = residuals**2 / (spread * costs)
+    merit[1 << np.arange(len(costs).bit_length() - 1)] = np.inf
+    merit[masks] = 0
+    candidates = largest(merit, _CANDIDATES)
     cross = variances[masks[:, None] ^ candidates]
     explained = np.linalg.solve(_hessian(variances, masks), cross)
     covariance = _hessian(variances, candidates) - cross.T @ explained
@@ -258,7 +268,7 @@ def _wanted_terms(masks: Indices, residuals: Floats, variances: Floats, costs: F
         scores = gradient**2 / (abs(covariance.diagonal()) + 1)
         best = int(np.argmax(scores - costs[candidates]))
         first_score = first_score or scores[best]
-        # After a strong term the quadratic picture is off, so weak ones wait for the next round.
+        # After a strong term the quadratic expansion fails, so weak ones wait for another round.
         if scores[best] <= max(costs[candidates[best]], first_score / 100):
             break
         chosen.append(int(candidates[best]))

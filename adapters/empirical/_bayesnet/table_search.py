@@ -27,7 +27,7 @@ _SECONDS_PER_TRIAL = 0.25
 _MIN_JUDGED_SHOTS = 200
 _MAX_SECONDS_PER_SHOT = 0.005
 _MAX_TRIED_ENTRIES = 1 << 22
-# Orders above 3 are seldom worth their cost: unasked, they are tried only up to this size.
+# Orders above 3 are seldom worth their cost: by default they are tried only up to this size.
 _MAX_UNASKED_ENTRIES = 1 << 17
 # The sums, the estimates and the table, for each cumulant.
 _BYTES_PER_ENTRY = 24
@@ -116,8 +116,8 @@ class TableSearch:
         self._tried: dict[_Recipe, TableTrial] = {}
         self._judge, self._orders = _to_try(method, order, study.n_bits)
 
-    def first_look(self) -> TableTrial:
-        """The better of a start for a few strong correlations and a start for many weak ones."""
+    def first_guess(self) -> TableTrial:
+        """The better of two first trials: for a few strong correlations, and for many weak ones."""
         noise = [noise_threshold(self._study.n_bits, size) for size in range(3, MAX_ORDER + 1)]
         order = min(self._orders, key=lambda size: abs(size - 3))
         starts = [
@@ -128,7 +128,7 @@ class TableSearch:
 
     def trials(self) -> list[TableTrial]:
         """The best settings found, at each candidate order."""
-        best = self.first_look()
+        best = self.first_guess()
         for setting in ("floor", *range(2, best.recipe.order + 1), "bit_order", "floor"):
             variants = map(self._try, self._variants(best.recipe, setting))
             best = likeliest(self._study, [best, *variants])
@@ -155,7 +155,7 @@ class TableSearch:
             model = recipe.model(self._estimates[key], sequence, "")
             seconds = METHODS[recipe.method].seconds(study.n_bits, recipe.order)
             shots = study.held_out.bits[: max(_MIN_JUDGED_SHOTS, int(_SECONDS_PER_TRIAL / seconds))]
-            logs = Sampler(model, backend=JUDGING_BACKEND).log_prob(shots)
+            log_probs = Sampler(model, backend=JUDGING_BACKEND).log_prob(shots)
             order = self._order or recipe.order
-            self._tried[recipe] = TableTrial(self._method, order, logs, recipe, sequence)
+            self._tried[recipe] = TableTrial(self._method, order, log_probs, recipe, sequence)
         return self._tried[recipe]

@@ -16,20 +16,20 @@ from cumsample.toolkit import Bits, Floats, Indices
 from .._data.shots import HELD_OUT_FRACTION, MIN_SHOTS_TO_SPLIT, Rows, Shots, tally_of
 from .._data.unseen import UnseenPatterns
 from .layout import bit_orders
-from .parities import decoded, exact_parities, loose_parities, mean_spins, strong_parities
+from .parities import exact_parities, mean_spins, noisy_parities, strong_parities, weak_parities
 from .shrinkage import rare_rates
 
-# Log-likelihoods tie if they differ by less than two standard errors, or by less than both of
-# these fractions: of the better one, and of its gain over independent bits.
-_TIE_OF_WHOLE, _TIE_OF_GAIN = 0.001, 0.01
+# Log-likelihoods count as equal if they differ by less than two standard errors, or by less than
+# both of these fractions: of the better one, and of its gain over independent bits.
+_MARGIN_OF_WHOLE, _MARGIN_OF_GAIN = 0.001, 0.01
 # When choosing, a shot that a model calls impossible counts as this many nats for each bit.
 _IMPOSSIBLE_PER_BIT = -3.0
-# The most outcomes that repeating weighted shots may give.
+# Weighted shots are resampled to at most this many bits in all.
 _MOST_REPEATED = 1 << 24
 
 
 class Study:
-    """The shots, split in two, and what every search wants to know of the part to fit."""
+    """The shots, split into a fitted and a held-out part, with the statistics that fits share."""
 
     def __init__(self, shots: Shots) -> None:
         self.shots, self.n_bits = shots, shots.n_bits
@@ -51,21 +51,23 @@ class Study:
     @functools.cached_property
     def strong_parities(self) -> list[int]:
         """A basis of predictable parities, best first."""
-        return strong_parities(self.fitted.bits, self.exact_parities, self._decoded)
+        return strong_parities(self.fitted.bits, self.exact_parities, self._noisy_parities)
 
     @functools.cached_property
-    def _decoded(self) -> set[int]:
-        return decoded(self.fitted.bits)
+    def _noisy_parities(self) -> set[int]:
+        return noisy_parities(self.fitted.bits)
 
     @functools.cached_property
     def kept_parities(self) -> list[int]:
         """The parities, of any size, that a model should keep."""
         known = [*self.exact_parities, *(p for p in self.strong_parities if p.bit_count() > 1)]
-        return list(dict.fromkeys(known + loose_parities(self.fitted.bits, known, self._decoded)))
+        return list(
+            dict.fromkeys(known + weak_parities(self.fitted.bits, known, self._noisy_parities))
+        )
 
     @functools.cached_property
     def kept_parity_means(self) -> Floats:
-        """The mean spin of each of those."""
+        """The mean spin of each of `kept_parities`."""
         return mean_spins(self.subsample.bits, self.kept_parities, self.subsample.weights)
 
     @functools.cached_property
@@ -75,7 +77,7 @@ class Study:
 
     @functools.cached_property
     def histograms(self) -> list[Floats]:
-        """The Hamming weight in each of those."""
+        """The histogram of the Hamming weight in each of `groups`."""
         return self.shots.histograms(self.groups)
 
     @functools.cached_property
@@ -104,9 +106,9 @@ class Study:
     def independent(self) -> Floats:
         """The log-probability of each held-out shot, if the bits were independent."""
         counts = np.array([self.fitted.counts_of([bit]) for bit in range(self.n_bits)]) + 0.5
-        logs = np.log(counts / counts.sum(axis=1, keepdims=True))
+        log_probs = np.log(counts / counts.sum(axis=1, keepdims=True))
         total = np.zeros(len(self.held_out.bits))
-        for log, column in zip(logs, self.held_out.columns, strict=True):
+        for log, column in zip(log_probs, self.held_out.columns, strict=True):
             total += log[column]
         return total
 
@@ -117,23 +119,27 @@ class Study:
         mean = float(fractions @ values)
         return mean, float(np.linalg.norm(fractions * (values - mean)))
 
-    def lead(self, ahead: Floats, behind: Floats) -> tuple[float, float]:
-        """How far one model's log-probabilities beat another's, on the shots that both have."""
+    def advantage(self, ahead: Floats, behind: Floats) -> tuple[float, float]:
+        """The mean log-likelihood ratio of two models, and its error, on the shots both scored."""
         shared = min(len(ahead), len(behind))
         first, second = (
-            np.where(np.isfinite(logs[:shared]), logs[:shared], _IMPOSSIBLE_PER_BIT * self.n_bits)
-            for logs in (ahead, behind)
+            np.where(
+                np.isfinite(log_probs[:shared]),
+                log_probs[:shared],
+                _IMPOSSIBLE_PER_BIT * self.n_bits,
+            )
+            for log_probs in (ahead, behind)
         )
         return self.mean(first - second)
 
 
 @attrs.frozen(eq=False)
 class Trial(ABC):
-    """A model of the part to fit, with its log-probability of the first held-out shots."""
+    """A model of the fitted shots, with its log-probability of the first held-out shots."""
 
     method: str
     order: int
-    logs: Floats
+    log_probs: Floats
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
@@ -151,20 +157,22 @@ def likeliest(study: Study, trials: Sequence[Candidate]) -> Candidate:
     """The trial of the greatest likelihood; the first, among equals."""
     best = trials[0]
     for trial in trials[1:]:
-        if study.lead(trial.logs, best.logs)[0] > 1e-9:
+        if study.advantage(trial.log_probs, best.log_probs)[0] > 1e-9:
             best = trial
     return best
 
 
 def near_best(study: Study, trials: Sequence[Candidate]) -> list[Candidate]:
-    """The trials that tie with the likeliest, itself included."""
+    """The trials that are about as likely as the likeliest, itself included."""
     best = likeliest(study, trials)
-    whole = -study.lead(best.logs, np.zeros(len(best.logs)))[0]
-    gain = study.lead(best.logs, study.independent)[0]
-    margin = max(1e-6, min(_TIE_OF_WHOLE * whole, _TIE_OF_GAIN * gain))
-    leads = [study.lead(best.logs, trial.logs) for trial in trials]
+    whole = -study.advantage(best.log_probs, np.zeros(len(best.log_probs)))[0]
+    gain = study.advantage(best.log_probs, study.independent)[0]
+    margin = max(1e-6, min(_MARGIN_OF_WHOLE * whole, _MARGIN_OF_GAIN * gain))
+    leads = [study.advantage(best.log_probs, trial.log_probs) for trial in trials]
     return [
-        t for t, (lead, error) in zip(trials, leads, strict=True) if lead <= max(margin, 2 * error)
+        t
+        for t, (advantage, error) in zip(trials, leads, strict=True)
+        if advantage <= max(margin, 2 * error)
     ]
 
 

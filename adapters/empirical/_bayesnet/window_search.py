@@ -31,13 +31,13 @@ _THREADED_WIDTH = 11
 class _Recipe:
     layout: Layout
     width: int
-    with_faults: bool = True
+    with_mechanisms: bool = True
     strictness: float = 1.0
 
     def fit(
         self, window: list[int], counts: Floats, start: Conditional | None, rare: dict[int, float]
     ) -> Conditional:
-        parities = self.layout.parities_within(window) if self.with_faults else []
+        parities = self.layout.parities_within(window) if self.with_mechanisms else []
         return fit_conditional(
             window, counts, parities, self.strictness, start, rare.get(window[-1])
         )
@@ -53,7 +53,7 @@ class _Recipe:
 
 @attrs.frozen(eq=False)
 class WindowTrial(Trial):
-    """A network, as the window that each step was offered and the conditional that it fitted."""
+    """A network, as each step's candidate parents and the conditional that was fitted on them."""
 
     recipe: _Recipe
     windows: list[list[int]]
@@ -95,9 +95,9 @@ def _try(study: Study, recipe: _Recipe) -> WindowTrial:
         return fitted, np.log(fitted.probabilities()[study.held_out.patterns(fitted.window)])
 
     conditionals, total = [], np.zeros(len(study.held_out.bits))
-    for conditional, logs in recipe.each_step(fit):
+    for conditional, log_probs in recipe.each_step(fit):
         conditionals.append(conditional)
-        total += logs
+        total += log_probs
     return WindowTrial("window", recipe.width, total, recipe, windows, conditionals)
 
 
@@ -121,7 +121,11 @@ def window_trials(study: Study, order: int | None) -> list[WindowTrial]:
     layouts = _layouts(study)
     contenders = near_best(study, [_try(study, _Recipe(layout, probe)) for layout in layouts])
     best = likeliest(study, contenders)
-    changes: list[dict[str, Any]] = [{"with_faults": False}, {"strictness": 2}, {"strictness": 0.5}]
+    changes: list[dict[str, Any]] = [
+        {"with_mechanisms": False},
+        {"strictness": 2},
+        {"strictness": 0.5},
+    ]
     for change in changes:
         best = likeliest(study, [best, _try(study, attrs.evolve(best.recipe, **change))])
 
@@ -181,6 +185,8 @@ def exact_trial(study: Study, prior: WindowTrial) -> ExactTrial:
     seen = counts[study.held_out.patterns(bits)] / counts.sum()
     trials = []
     for weight in _PRIOR_WEIGHTS:
-        logs = np.log((seen + weight * np.exp(prior.logs)) / (1 + weight))
-        trials.append(ExactTrial("exact", study.n_bits, logs, prior, weight * float(counts.sum())))
+        log_probs = np.log((seen + weight * np.exp(prior.log_probs)) / (1 + weight))
+        trials.append(
+            ExactTrial("exact", study.n_bits, log_probs, prior, weight * float(counts.sum()))
+        )
     return likeliest(study, trials)

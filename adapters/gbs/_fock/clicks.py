@@ -17,22 +17,22 @@ from cumsample.toolkit import (
     Array,
     Floats,
     Indices,
+    by_mask,
     format_seconds,
-    members,
     ordered_map,
 )
 from cumsample.toolkit.jit import DOUBLE_LANES, compiled, lane_sum, load, load_one, store
 
-from .permanents import permanent_seconds, permanents
+from .permanents import MAX_REPEATED_ROWS, MAX_SECONDS, permanent_seconds, permanents
 from .state import FockState
 
 # Rules of rising degree are tried until two agree. Each has a prime number of phases, so that no
-# symmetry of the interferometer deceives two of them alike.
+# symmetry of the interferometer gives two of them the same error.
 _DEGREES = (2, 4, 6, 10, 12, 16, 22, 30, 42, 58, 82, 126, 190, 280, 420, 630, 1020)
 _AGREEMENT = 1e-9
 # For estimates of time: the degree at which the rules usually agree.
 _USUAL_DEGREE = 10
-_MOST_DIRECTIONS, _MOST_SECONDS = 1 << 21, 600
+_MOST_DIRECTIONS = 1 << 21
 # The integrand is at most exp(|w|² / 2), so nodes past this |w|² add nothing.
 _LARGEST_RADIUS = 70
 
@@ -62,35 +62,32 @@ def _route_seconds(state: FockState, rank: int, photons: int) -> tuple[float, fl
     directions = _n_directions(rank, min(photons, _USUAL_DEGREE))
     per_direction = 1e-10 * photons * (2 * rank + min(photons // 2 + 1, 30))
     by_quadrature = 2 * directions * per_direction if directions <= _MOST_DIRECTIONS else math.inf
-    # Glynn's formula loses digits where one input has many photons.
-    has_permanent = state.photons is not None and state.photons.max() <= 12
+    has_permanent = state.photons is not None and state.photons.max() <= MAX_REPEATED_ROWS
     by_permanent = permanent_seconds(photons) + 2e-8 * photons**2 if has_permanent else math.inf
     return by_quadrature + 1e-6, by_permanent + 1e-6
 
 
-def silence_by_mask(state: FockState, subsets: Indices, fraction: float = 1) -> Floats:
+def no_click_by_mask(state: FockState, subsets: Indices, fraction: float = 1) -> Floats:
     """The probability that no detector of a part clicks, as parts × subsets.
 
     Only a `fraction` of each detector is read, such as one of its bins.
     """
-    count, size = subsets.shape
-    if (seconds := moment_seconds(state, size)) > _MOST_SECONDS:
+    size = subsets.shape[1]
+    if (seconds := moment_seconds(state, size)) > MAX_SECONDS:
         raise LimitError(
             f"The joint clicks of {size} detectors are out of reach with this many photons"
             + (f": one value would take {format_seconds(seconds)}" if seconds < 1e9 else "")
             + ". Ask for fewer detectors, or use resolving=True, whose cumulants are quick."
         )
-    masks, values = np.arange(1 << size), np.ones((1 << size, count))
-    for part_size in range(1, size + 1):
-        chosen = masks[np.bitwise_count(masks) == part_size]
-        parts = subsets[:, np.array([members(int(mask)) for mask in chosen])].reshape(-1, part_size)
-        parts, places = np.unique(np.sort(parts), axis=0, return_inverse=True)
-        found = silence(state, parts, fraction)[places.ravel()]
-        values[chosen] = found.reshape(count, len(chosen)).T
-    return values
+
+    def each_once(parts: Indices) -> Floats:
+        distinct, places = np.unique(np.sort(parts), axis=0, return_inverse=True)
+        return no_click_probability(state, distinct, fraction)[places.ravel()]
+
+    return by_mask(each_once, subsets)
 
 
-def silence(state: FockState, subsets: Indices, fraction: float = 1) -> Floats:
+def no_click_probability(state: FockState, subsets: Indices, fraction: float = 1) -> Floats:
     """The probability of no click in each subset, where a `fraction` of each detector is read."""
     count, size = subsets.shape
     each = vacuum_seconds(state, size)
@@ -161,7 +158,7 @@ def _radial_rule(rank: int, photons: int) -> tuple[Floats, Floats]:
 def _angular_rule(rank: int, degree: int) -> tuple[Floats, Floats]:
     """Unit vectors as rank × (real, imaginary) × directions, and their weights.
 
-    The squared moduli break a stick at Gauss–Jacobi nodes, and the phases are evenly spaced.
+    Each new component takes a Gauss–Jacobi fraction of the squared norm, at evenly spaced phases.
     """
     if _n_directions(rank, degree) > 4 * _MOST_DIRECTIONS:
         raise LimitError(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import poch
 
 from cumsample import Domain, Model
+from cumsample.statistics import slope
 from cumsample.toolkit import (
     METHODS,
     Bits,
@@ -48,7 +49,7 @@ class FockDomain(Domain):
 
     def _is_worth_a_trial(self, offer: Offer) -> bool:
         method, n_bits = METHODS[offer.method], self.source.n_bits
-        # A table of pairs alone loses more of the triples than random phases, unseen by a pilot.
+        # Pairs alone give worse triples than random phases do, and a pilot would not notice.
         if method.reads_table and offer.order < 3:
             return False
         size = min(method.cumulant_order(offer.order), n_bits)
@@ -109,13 +110,13 @@ class FockDomain(Domain):
         if model.method != "random-phases":
             return []
         state, payload = self.source.state, model.payload_as(FockModel)
-        figures = []
+        statistics = []
         for size in (2, 3):
-            slope = _slope_of_random_phases(state, payload, size)
-            if slope is not None and not slope.decided:
-                slope = _slope_of_random_phases(state, payload, size, effort=5)
-            figures += [] if slope is None else [slope]
-        return figures
+            statistic = _slope_of_random_phases(state, payload, size)
+            if statistic is not None and not statistic.decided:
+                statistic = _slope_of_random_phases(state, payload, size, effort=5)
+            statistics += [] if statistic is None else [statistic]
+        return statistics
 
 
 def _slope_of_random_phases(
@@ -123,7 +124,7 @@ def _slope_of_random_phases(
 ) -> Figure | None:
     """The slope of the model's photon-number cumulants against the true ones, by calculation.
 
-    Behind a deep circuit they are too faint for a pilot. Once the N photons that interfere are
+    Behind a deep circuit they are too small for a pilot. Once the N photons that interfere are
     known, the model's moments are those of coherent states, times N (N − 1) ⋯ / N^size. So each
     subset of detectors draws its photons twice, and gives an unbiased estimate of its error.
     """
@@ -135,7 +136,7 @@ def _slope_of_random_phases(
         return None
     subsets = np.array([generator.choice(detectors, size, replace=False) for _ in range(count)])
     true = photon_numbers.count_cumulants(state, subsets)
-    if true @ true < 1e-24:
+    if np.isnan(slope(true, true)):
         return None
     both = np.concatenate([subsets, subsets])
     photons = [generator.choice(len(row), len(both), p=row) for row in model.numbers[inputs]]
@@ -154,7 +155,7 @@ def _slope_of_random_phases(
         classical = np.einsum("ks,ksj->js", photons - kept, model.classical[inputs][:, both])
         means = (exact[[1, 2, 4]] + classical).reshape(3, 2, count)
         errors += (np.diff(gaps[[6, 5, 3]], axis=1) * np.diff(means, axis=1)).sum(axis=(0, 1)) / 2
-    bias = true @ errors / (true @ true)
+    bias = float(slope(errors, true))
     error = np.linalg.norm(true * (errors - bias * true)) / (true @ true)
     name = f"calculated {'pair' if size == 2 else 'triple'} slope of the photon numbers"
     return Figure(name, 1 + bias, 1, float(error), tolerances.SLOPES[size], sigmas=3)

@@ -15,9 +15,9 @@ from cumsample.toolkit import Array, Conditioned, Floats, using_threads
 from .._source import GaussianSource
 from .._state.gaussian import GaussianState
 from .source import FockSource
-from .state import FockState
+from .state import MAX_COUNT, FockState
 
-_MOST_MODES, _MOST_PHOTONS = 2048, 255
+_MOST_MODES = 2048
 # Moments that differ by less than this fraction of the largest are equal up to rounding.
 _TOLERANCE = 1e-7
 # A smaller fraction of a signal's photon-number distribution is left out.
@@ -39,12 +39,12 @@ def heralded_source(source: GaussianSource, given: Mapping[int, int]) -> Conditi
     if not found:
         return None
     ratios, efficiencies, to_signals = found
-    pairs = np.arange(_MOST_PHOTONS + 1)
+    pairs = np.arange(MAX_COUNT + 1)
     numbers = (1 - ratios[:, None]) * ratios[:, None] ** pairs
     for row, bit, efficiency in zip(numbers, heralds, efficiencies, strict=True):
         row *= _likelihood(state, bit, given[bit], efficiency)
     each = numbers.sum(axis=1)
-    if not (each > 0).all() or (ratios**_MOST_PHOTONS > _TAIL * each).any():
+    if not (each > 0).all() or (ratios**MAX_COUNT > _TAIL * each).any():
         return None
     numbers[numbers < _TAIL * each[:, None]] = 0
     numbers = numbers[:, : max(2, np.flatnonzero(numbers.any(axis=0))[-1] + 1)]
@@ -110,7 +110,7 @@ def _squeezers(normal: Array, anomalous: Array, count: int) -> tuple[Floats, Flo
     signal_photons = np.linalg.solve(overlaps, projections)
     if np.abs(units.conj().T * signal_photons @ units - normal[count:, count:]).max() > tolerance:
         return None
-    # A herald whose signal is all lost is thermal light, whatever its own loss.
+    # A herald whose signal is all lost is in a thermal state, whatever its own loss.
     ratios = photons / (1 + photons)
     ratios[is_linked] = (signal_photons * photons)[is_linked] / norms[is_linked] ** 2
     if ratios.min() < 0 or ratios.max() >= 1:
@@ -133,7 +133,7 @@ def _likelihood(state: GaussianState, bit: int, outcome: int, efficiency: float)
     else:
         reading = comb(bins, levels) * dark**levels * (1 - dark) ** np.maximum(bins - levels, 0)
         advance = efficiency * np.maximum(1 - levels / bins, 0)
-    likelihood = np.zeros(_MOST_PHOTONS + 1)
+    likelihood = np.zeros(MAX_COUNT + 1)
     # Each photon raises the reading by one, unless it is lost or finds a bin that has clicked.
     for photons in range(len(likelihood)):
         likelihood[photons] = reading[-1]

@@ -59,7 +59,7 @@ def make_kernel(model: Model) -> Kernel:
     payload = model.payload_as(FockModel)
     n_inputs, width = payload.isometry.shape
     planes = aligned_zeros(n_inputs, 2, width + -width % LINE)
-    # Rounding's leftovers would make slow subnormal products.
+    # Entries that are only rounding errors would make slow subnormal products.
     isometry = payload.isometry * (np.abs(payload.isometry) > 1e-12)
     planes[:, 0, :width], planes[:, 1, :width] = isometry.real, isometry.imag
 
@@ -210,7 +210,7 @@ def _choose(
                     return column
             break
         left -= block
-    # Rounding left a sliver of probability over. It must not go to a column of no weight.
+    # Rounding left some probability over, which must not go to a column of zero weight.
     return int(np.argmax(weights))
 
 
@@ -352,7 +352,7 @@ def _shared_minors(matrix: Array, repeats: Indices, scratch: Scratch) -> Array:
     digits, factors = np.zeros(n_rows, np.int64), np.empty((n_rows, 2, LANES), np.float32)
     for first in range(0, n_terms, LANES):
         for lane in range(LANES):
-            # The fixed row's place holds whether the lane has a term.
+            # Row 0 needs no factor, so its entry says whether the lane has a term.
             factors[0, 0, lane], factors[0, 1, lane] = first + lane < n_terms, 0
             for row in range(first_row, n_rows):
                 root = roots[row, digits[row]]
@@ -384,20 +384,20 @@ def _shared_minors(matrix: Array, repeats: Indices, scratch: Scratch) -> Array:
 @compiled
 def _random_phases(planes: Floats32, bunches: Bunches, weights: Floats32, columns: Indices) -> None:
     """Send the photons of each bunch by the intensity of one field with random phases."""
-    photons, lit = np.zeros(len(planes), np.int64), np.empty(len(planes), np.int64)
+    photons, occupied = np.zeros(len(planes), np.int64), np.empty(len(planes), np.int64)
     fields, cumulative = np.empty(len(planes), np.complex64), np.empty(len(weights))
     for bunch in range(len(bunches.starts) - 1):
         members, count = range(bunches.starts[bunch], bunches.starts[bunch + 1]), 0
         for photon in members:
             k = bunches.inputs[photon]
             if not photons[k]:
-                lit[count], fields[count] = k, _ROOTS[bunches.phases[photon]]
+                occupied[count], fields[count] = k, _ROOTS[bunches.phases[photon]]
                 count += 1
             photons[k] += 1
         for l in range(count):
-            fields[l] *= np.sqrt(np.float32(photons[lit[l]]))
-            photons[lit[l]] = 0
-        _fill_weights(planes, lit, fields, count, weights)
+            fields[l] *= np.sqrt(np.float32(photons[occupied[l]]))
+            photons[occupied[l]] = 0
+        _fill_weights(planes, occupied, fields, count, weights)
         total = 0.0
         for column in range(len(weights)):
             total += weights[column]

@@ -20,14 +20,13 @@ from cumsample.toolkit import (
     using_threads,
 )
 
-from .state import FockState
+from .state import MAX_COUNT, FockState
 
 #: Clifford and Clifford's algorithm takes this many photons at most, however few modes they share.
 MAX_EXACT_PHOTONS = 120
 #: A random phase is one of this many roots of unity.
 N_PHASES = 64
-_LARGEST_COUNT = 255
-# A smaller probability is rounding.
+# A smaller probability is a rounding error.
 _NEGLIGIBLE = 1e-12
 
 
@@ -107,7 +106,7 @@ class FockModel(Storable):
 
 @functools.lru_cache(maxsize=1)
 def fock_model(state: FockState) -> FockModel:
-    """Take out the loss that can come first, and complete the rest to an isometry."""
+    """Move as much loss as possible to the inputs, and complete the rest to an isometry."""
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
@@ -264,10 +263,10 @@ class FockKernel(Kernel):
                 arrivals = arrivals.reshape(n_shots, -1, bins).sum(axis=2)
         if model.heralded.any():
             arrivals = arrivals + model.heralded.astype(np.int32)
-        if arrivals.max(initial=0) <= _LARGEST_COUNT:
+        if arrivals.max(initial=0) <= MAX_COUNT:
             return arrivals.astype(np.uint8), np.zeros(n_shots, np.bool_)
-        overflowed = np.asarray((arrivals > _LARGEST_COUNT).any(axis=1))
-        return arrivals.clip(max=_LARGEST_COUNT).astype(np.uint8), overflowed
+        overflowed = np.asarray((arrivals > MAX_COUNT).any(axis=1))
+        return arrivals.clip(max=MAX_COUNT).astype(np.uint8), overflowed
 
 
 def _add_dark_counts(arrivals: Array, probabilities: Floats, uniforms: Floats32) -> None:
@@ -276,7 +275,7 @@ def _add_dark_counts(arrivals: Array, probabilities: Floats, uniforms: Floats32)
     shots, detectors = np.nonzero(uniforms < probabilities)
     tail, drawn = probabilities[detectors], uniforms[shots, detectors]
     rates, term = -np.log1p(-tail), 1 - tail
-    for count in range(1, _LARGEST_COUNT + 1):
+    for count in range(1, MAX_COUNT + 1):
         if not (is_more := drawn < tail).any():
             break
         arrivals[shots, detectors] += is_more

@@ -5,6 +5,10 @@ import numpy as np
 from cumsample.toolkit import Array, Floats, ordered_map
 from cumsample.toolkit.jit import DOUBLE_LANES, compiled, lane_sum, load, load_one, store
 
+#: Glynn's formula loses its digits where one input has more photons than this.
+MAX_REPEATED_ROWS = 12
+#: A probability that would take longer than this on one core is refused.
+MAX_SECONDS = 600
 # The lanes of a vector hold the signs of this many rows.
 _LANE_ROWS = DOUBLE_LANES.bit_length() - 1
 

@@ -13,10 +13,9 @@ from scipy.special import comb, factorial
 from cumsample import LimitError
 from cumsample.toolkit import Array, Floats, Indices, format_seconds, ordered_map, using_threads
 
-from .permanents import permanent_seconds, permanents
+from .permanents import MAX_REPEATED_ROWS, MAX_SECONDS, permanent_seconds, permanents
 from .state import FockState
 
-_MOST_SECONDS = 600
 # An alternating sum that is this small beside its terms has lost its digits.
 _CANCELLATION = 1e-14
 _ENTRIES_AT_ONCE = 1 << 20
@@ -32,7 +31,7 @@ def total_distribution(state: FockState, most_seconds: float) -> Floats | None:
     gram = state.total_gram
     if is_diagonal(gram):
         return thinned_total(state.numbers, gram.diagonal().real)
-    if state.photons is None or state.photons.max() > 12:
+    if state.photons is None or state.photons.max() > MAX_REPEATED_ROWS:
         return None
     points = int(state.photons.sum()) + 1
     if points * permanent_seconds(points - 1) > most_seconds:
@@ -71,7 +70,7 @@ def shot_probabilities(state: FockState, outcomes: Indices) -> Floats:
     """The probability of each row of outcomes."""
     distinct, places = np.unique(outcomes, axis=0, return_inverse=True)
     slowest = max((probability_seconds(state, outcome) for outcome in distinct), default=0)
-    if slowest > _MOST_SECONDS:
+    if slowest > MAX_SECONDS:
         time = format_seconds(slowest) if slowest < 1e9 else "years"
         raise LimitError(
             f"The probability of one of these shots would take {time}. Score shots of a source "
@@ -99,34 +98,34 @@ def _n_scales(state: FockState, detected: int) -> int:
 
 def _probability(state: FockState, outcome: Indices) -> float:
     assert state.photons is not None
-    lit, k, bins = np.flatnonzero(outcome), int(outcome.sum()), state.pseudo_pnr
-    counts, n, dark = outcome[lit], int(state.photons.sum()), state.dark_rates
+    occupied, k, bins = np.flatnonzero(outcome), int(outcome.sum()), state.pseudo_pnr
+    counts, n, dark = outcome[occupied], int(state.photons.sum()), state.dark_rates
     if (k > n and not dark.any()) or (not state.resolving and outcome.max() > bins):
         return 0.0
     if _is_sum_of_squares(state, k):
         in_own_bins = (
             1 if state.resolving else comb(bins, counts) * factorial(counts) / bins**counts
         )
-        return _sum_of_squares(state, lit, counts) * float(np.prod(in_own_bins))
-    # Each lit detector gets some values of z, with weights that pick out its outcome.
-    levels = np.indices(tuple(counts + 1)).reshape(len(lit), math.prod(counts + 1)).T
+        return _sum_of_squares(state, occupied, counts) * float(np.prod(in_own_bins))
+    # Each detector that fired gets some values of z, with weights that pick out its outcome.
+    levels = np.indices(tuple(counts + 1)).reshape(len(occupied), math.prod(counts + 1)).T
     if state.resolving:
         roots = np.exp(2j * np.pi * levels / (counts + 1))
-        expected = (state.arrivals[lit] @ state.photons + dark[lit]).sum()
+        expected = (state.arrivals[occupied] @ state.photons + dark[occupied]).sum()
         if k and not expected:
             return 0.0
         # On a circle of this radius, the wanted term is not small beside the others.
         lost = 1 - state.mean_photons / n
         radius = max(1, k * lost / expected) if k else 1
         scales = radius * np.exp(2j * np.pi * np.arange(0, 1 - 1e-9, 1 / _n_scales(state, k)))
-        z = (scales[:, None, None] * roots).reshape(len(scales) * len(roots), len(lit))
+        z = (scales[:, None, None] * roots).reshape(len(scales) * len(roots), len(occupied))
         weights = np.outer(scales**-k, (roots / (counts + 1)).prod(axis=1)).ravel() / len(scales)
     else:
         z = levels / bins
         terms = comb(bins, counts) * comb(counts, levels) * (-1.0) ** (counts - levels)
         weights = terms.prod(axis=1)
-    weights = weights * np.exp(z @ dark[lit] - dark.sum())
-    loss, grams = np.eye(len(state.photons)) - state.total_gram, state.gram(lit)
+    weights = weights * np.exp(z @ dark[occupied] - dark.sum())
+    loss, grams = np.eye(len(state.photons)) - state.total_gram, state.gram(occupied)
     chunks = np.array_split(z, 1 + len(z) * n * n // _ENTRIES_AT_ONCE)
     values = [_generating_function(state, loss + np.tensordot(part, grams, 1)) for part in chunks]
     summands = weights * np.concatenate(values)
@@ -134,10 +133,10 @@ def _probability(state: FockState, outcome: Indices) -> float:
     return probability if probability > _CANCELLATION * np.linalg.norm(summands) else 0.0
 
 
-def _sum_of_squares(state: FockState, lit: Indices, counts: Indices) -> float:
+def _sum_of_squares(state: FockState, occupied: Indices, counts: Indices) -> float:
     assert state.photons is not None
     inputs, k = np.repeat(np.arange(len(state.photons)), state.photons), int(counts.sum())
-    matrix = state.seen[np.repeat(lit, counts), 0].T
+    matrix = state.seen[np.repeat(occupied, counts), 0].T
     loss = (1 - state.total_gram.diagonal().real).clip(0)
     total, choices = 0.0, itertools.combinations(inputs.tolist(), k)
     while chunk := list(itertools.islice(choices, 1 + _ENTRIES_AT_ONCE // max(1, k * k))):

@@ -36,10 +36,8 @@ from .._state.arguments import (
 from .._state.experiment import ROWS, random_state, without_gain
 from .._state.foreign import PhotonExperiment, perceval_experiment, photon_list
 from . import photon_numbers
-from .state import FockState
+from .state import MAX_COUNT, FockState
 
-# An outcome is a byte.
-_MOST_AT_AN_INPUT = 255
 _MARGINAL_SECONDS = 5.0
 _SUBSETS_AT_ONCE = 1 << 20
 
@@ -115,12 +113,12 @@ class FockSource(CumulantSource):
         check_size(matrix.shape[1], int(np.count_nonzero(numbers)))
         seen = Detection.checked(matrix.shape[1], groups, dark_counts, resolving, pseudo_pnr)
         visibility = checked_indistinguishability(indistinguishability)
-        lit = np.flatnonzero(numbers) if numbers.any() else np.zeros(1, np.int64)
+        occupied = np.flatnonzero(numbers) if numbers.any() else np.zeros(1, np.int64)
         with using_threads():
-            amplitudes = without_gain(matrix[lit])
-        distributions = np.eye(max(2, numbers.max() + 1))[numbers[lit]]
+            amplitudes = without_gain(matrix[occupied])
+        distributions = np.eye(max(2, numbers.max() + 1))[numbers[occupied]]
         detectors = seen.groups, seen.dark_counts, seen.resolving, seen.pseudo_pnr
-        self._adopt(FockState(amplitudes, distributions, visibility, *detectors), matrix[lit])
+        self._adopt(FockState(amplitudes, distributions, visibility, *detectors), matrix[occupied])
 
     @classmethod
     def random(
@@ -178,7 +176,7 @@ class FockSource(CumulantSource):
         return source
 
     def _adopt(self, state: FockState, origin: object) -> None:
-        """`origin` is what was given, since the amplitudes' last digits vary by processor."""
+        """The fingerprint hashes `origin`, since the amplitudes' last digits vary by processor."""
         self.state, self.n_bits, self._origin = state, len(state.groups), origin
 
     def __repr__(self) -> str:
@@ -245,20 +243,20 @@ class FockSource(CumulantSource):
 
     def cumulants(self, subsets: ArrayLike) -> Floats:
         rows = self._checked(subsets, MAX_ORDER)
-        # A spin is twice the indicator of silence, less 1.
+        # A spin is twice the indicator of no click, less 1.
         size = rows.shape[1]
-        return np.asarray(2.0**size * self._silence_cumulants(rows, 1) - (size == 1))
+        return np.asarray(2.0**size * self._no_click_cumulants(rows, 1) - (size == 1))
 
     def moments(self, subsets: ArrayLike) -> Floats:
         parts = []
-        for silent in self._silences(checked_subsets(subsets, self.n_bits), 1):
+        for silent in self._no_click_pieces(checked_subsets(subsets, self.n_bits), 1):
             while len(silent) > 1:
                 silent = 2 * silent[1::2] - silent[0::2]
             parts.append(silent[0])
         return np.concatenate([np.zeros(0), *parts])
 
     def marginal(self, bits: Sequence[int]) -> Floats:
-        probabilities = next(self._silences(checked_subsets([bits], self.n_bits), 1))[
+        probabilities = next(self._no_click_pieces(checked_subsets([bits], self.n_bits), 1))[
             ::-1, 0
         ].copy()
         for digit in range(len(probabilities).bit_length() - 1):
@@ -273,36 +271,38 @@ class FockSource(CumulantSource):
             return photon_numbers.count_cumulants(state, rows)
         rows = self._checked(subsets, MAX_ORDER)
         # The bins of a detector are alike, and a cumulant is linear in each outcome.
-        cumulants: Floats = float(-bins) ** rows.shape[1] * self._silence_cumulants(rows, 1 / bins)
+        cumulants: Floats = float(-bins) ** rows.shape[1] * self._no_click_cumulants(rows, 1 / bins)
         if rows.shape[1] > 1:
             return cumulants
         heralded = state.heralded[rows[:, 0]]
         return np.where(heralded, heralded, cumulants + bins)
 
     def outcome_variances(self) -> Floats:
-        from .clicks import silence
+        from .clicks import no_click_probability
 
         state, bins = self.state, self.state.pseudo_pnr
         if state.resolving:
             return photon_numbers.count_variances(state)
         each = np.arange(self.n_bits)[:, None]
-        one = silence(state, each, 1 / bins)
-        two = silence(state, each, 2 / bins) if bins > 1 else 0
+        one = no_click_probability(state, each, 1 / bins)
+        two = no_click_probability(state, each, 2 / bins) if bins > 1 else 0
         return np.maximum(bins * one * (1 - one) + bins * (bins - 1) * (two - one**2), 0)
 
     def total_moments(self) -> tuple[float, float] | None:
         return photon_numbers.total_count_moments(self.state) if self.state.resolving else None
 
-    def _silences(self, rows: Indices, fraction: float) -> Iterator[Floats]:
-        """`silence_by_mask` for one piece of the subsets after another."""
-        from .clicks import silence_by_mask
+    def _no_click_pieces(self, rows: Indices, fraction: float) -> Iterator[Floats]:
+        """`no_click_by_mask` for one piece of the subsets after another."""
+        from .clicks import no_click_by_mask
 
         step = max(1, _SUBSETS_AT_ONCE >> rows.shape[1])
         for start in range(0, len(rows), step):
-            yield silence_by_mask(self.state, rows[start : start + step], fraction)
+            yield no_click_by_mask(self.state, rows[start : start + step], fraction)
 
-    def _silence_cumulants(self, rows: Indices, fraction: float) -> Floats:
-        parts = [cumulants_from_moments(silent)[-1] for silent in self._silences(rows, fraction)]
+    def _no_click_cumulants(self, rows: Indices, fraction: float) -> Floats:
+        parts = [
+            cumulants_from_moments(silent)[-1] for silent in self._no_click_pieces(rows, fraction)
+        ]
         return np.concatenate([np.zeros(0), *parts])
 
     def _checked(self, subsets: ArrayLike, largest: int) -> Indices:
@@ -340,9 +340,9 @@ def _checked_photons(photons: ArrayLike | None, shape: tuple[int, ...], rows: st
             f"There are {len(numbers)} photon numbers, but the transmission matrix has "
             f"{n_inputs} inputs and {n_outputs} outputs. {cure}"
         )
-    if len(wrong := numbers[(numbers % 1 != 0) | (numbers < 0) | (numbers > _MOST_AT_AN_INPUT)]):
+    if len(wrong := numbers[(numbers % 1 != 0) | (numbers < 0) | (numbers > MAX_COUNT)]):
         raise InputError(
-            f"The photons at an input must be a whole number from 0 to {_MOST_AT_AN_INPUT}, not "
+            f"The photons at an input must be a whole number from 0 to {MAX_COUNT}, not "
             f"{wrong[0]:g}. A source's brightness is a loss, and belongs in the matrix."
         )
     return numbers.astype(np.int64)

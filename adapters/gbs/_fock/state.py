@@ -7,6 +7,8 @@ import numpy as np
 
 from cumsample.toolkit import Array, Floats, Indices, using_threads
 
+#: The largest photon number at an input or a detector, since an outcome is one byte.
+MAX_COUNT = 255
 # A direction with less than this fraction of a detector's amplitude is rounding.
 _NEGLIGIBLE = 1e-13
 
@@ -59,7 +61,10 @@ class FockState:
 
     @functools.cached_property
     def seen(self) -> Array:
-        """The amplitudes as detectors × width × inputs, in as few modes as hold the light."""
+        """The amplitudes that each detector sees, as detectors × modes × inputs.
+
+        A detector's modes are reduced to the fewest that span them, and then padded with zeros.
+        """
         blocks = [self.amplitudes[:, list(group)].T for group in self.groups]
         with using_threads():
             for detector, block in enumerate(blocks):

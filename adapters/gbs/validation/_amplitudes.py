@@ -42,10 +42,10 @@ class PositiveP:
     def __init__(self, state: GaussianState, detectors: Indices | None = None) -> None:
         state = state.of_detectors(np.arange(len(state.groups)) if detectors is None else detectors)
         #: Photons that do not interfere are counted at their input, and scattered by this.
-        self._feeds: Floats | None = None
+        self._routing: Floats | None = None
         if state.indistinguishability < 1:
             state, arrivals = state.separated()
-            self._feeds = np.hstack([np.eye(arrivals.shape[1]), arrivals.T])
+            self._routing = np.hstack([np.eye(arrivals.shape[1]), arrivals.T])
         self._widths, self._means = np.array([*map(len, state.groups)]), state.means
         #: The Poisson mean of each detector's dark counts.
         self.dark_rates = state.dark_rates
@@ -79,24 +79,24 @@ class PositiveP:
         photons: Array = by_detector(real**2 - imaginary**2) / 4 + self.dark_rates[:, None]
         if not self.is_classical:
             photons = photons + 0.5j * by_detector(real * imaginary)
-        if self._feeds is None:
+        if self._routing is None:
             return photons
-        own = len(self._feeds)
-        return np.asarray(photons[:own] + self._feeds[:, own:] @ photons[own:])
+        own = len(self._routing)
+        return np.asarray(photons[:own] + self._routing[:, own:] @ photons[own:])
 
-    def exact_sizes(self, cells: Sequence[Indices], weights: Array) -> Floats:
+    def exact_magnitudes(self, cells: Sequence[Indices], weights: Array) -> Floats:
         """|E exp(−Σ w n)| for each row w of `weights`, with n the photons in each cell."""
         owners = np.tile(np.repeat(np.arange(len(self._widths)), self._widths), 2)
         grams, drives, rests = [], [], []
         for cell in cells:
-            feeds = np.isin(np.arange(len(self._widths)), cell).astype(np.float64)
-            feeds = feeds if self._feeds is None else self._feeds[cell].sum(axis=0)
-            scales = np.sqrt(feeds[owners])
+            routing = np.isin(np.arange(len(self._widths)), cell).astype(np.float64)
+            routing = routing if self._routing is None else self._routing[cell].sum(axis=0)
+            scales = np.sqrt(routing[owners])
             roots = self._roots[scales > 0] * scales[scales > 0, None]
             means = (self._means * scales)[scales > 0]
             grams.append(roots.T @ roots)
             drives.append(means @ roots)
-            rests.append(means @ means / 4 + self.dark_rates @ feeds)
+            rests.append(means @ means / 4 + self.dark_rates @ routing)
         logs = []
         for row in map(np.real_if_close, weights):
             matrix = np.diag(self._signs) + sum(w / 2 * g for w, g in zip(row, grams, strict=True))

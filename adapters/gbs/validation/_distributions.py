@@ -26,7 +26,7 @@ from ._phase_space import BATCHES, WIDE, sample_clicks
 
 #: An estimate is trusted if its noise and its known bias make a distance of at most this.
 MOST_ERROR = 0.03
-# The default number of draws is this over the square of the detectors, within bounds.
+# By default there are `_WORK` / detectors² draws, within these bounds.
 _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 6e9, 1 << 14, 1 << 18
 # An FFT leaves rounding errors of about this size.
 _NEGLIGIBLE = 1e-14
@@ -155,7 +155,7 @@ def _summed(joint: Floats) -> Floats:
 
 def _estimate(batches: Floats, n_draws: int, bias: float) -> Distribution:
     mean = batches.mean(axis=0)
-    # The controls take two more degrees of freedom.
+    # The control variates take two more degrees of freedom.
     deviations = (batches - mean) / np.sqrt(BATCHES - 3)
     noise = np.sqrt(np.mean(deviations**2, axis=0)).sum() / np.sqrt(2 * np.pi)
     pmf = mean.clip(0) / mean.clip(0).sum()

@@ -63,11 +63,11 @@ class GeneratingFunction:
 
     def logs(self, patterns: Bits) -> tuple[Floats, Floats]:
         """The log of each pattern's probability, and its rounding error."""
-        values, errors = np.array(list(ordered_map(self._relative, patterns))).T
+        values, errors = np.array(list(ordered_map(self._relative_to_vacuum, patterns))).T
         values = np.maximum(values, errors.clip(1e-300))
         return self._log_vacuum + np.log(values), errors / values
 
-    def _relative(self, pattern: Bits) -> tuple[float, float]:
+    def _relative_to_vacuum(self, pattern: Bits) -> tuple[float, float]:
         """A pattern's probability over that of no photon, and the error of that."""
         detectors = np.flatnonzero(pattern)
         if not len(detectors):
@@ -87,7 +87,9 @@ class GeneratingFunction:
             # Without counting, z is the fraction of a detector's bins that photons may reach.
             z = outcomes - 2.0 * levels if counting else (outcomes - levels) / bins
             parts = np.tensordot(z, maps, 1), np.tensordot(z, drives, 1), loops, z @ rates
-            terms = weights * (_of_degree(int(outcomes.sum()), *parts) if counting else _at(*parts))
+            terms = weights * (
+                _of_degree(int(outcomes.sum()), *parts) if counting else _at_points(*parts)
+            )
             total, squares = total + terms.sum(), squares + terms @ terms
         if counting:
             scale = 2 * np.exp(-np.log(2) * outcomes.sum() - gammaln(outcomes + 1).sum())
@@ -114,7 +116,7 @@ class GeneratingFunction:
         return real_form(gram * np.where(np.eye(len(gram), dtype=bool), 1, self._overlap))
 
 
-def _at(maps: Array, drives: Floats, loops: Floats, dark: Floats) -> Floats:
+def _at_points(maps: Array, drives: Floats, loops: Floats, dark: Floats) -> Floats:
     """The generating function over p₀, from O G and G γ at each point."""
     matrices = np.eye(maps.shape[-1]) - maps
     logs = dark - np.linalg.slogdet(matrices)[1].sum(axis=1) / 2
@@ -124,7 +126,7 @@ def _at(maps: Array, drives: Floats, loops: Floats, dark: Floats) -> Floats:
 
 
 def _of_degree(degree: int, maps: Array, drives: Floats, loops: Floats, dark: Floats) -> Floats:
-    """The part of `_at` that has this degree in z."""
+    """The part of `_at_points` that has this degree in z."""
     # Row k − 1 is k times the term of degree k in the logarithm.
     series, power = np.zeros((degree + 1, len(maps))), maps
     series[0] = np.einsum("tbii->t", maps) / 2 + dark

@@ -90,7 +90,7 @@ class Scores:
 
 
 def _fraction_below(values: Floats, marks: Floats) -> Floats:
-    """For each mark, the fraction of `values` below it. A tie counts half."""
+    """For each mark, the fraction of `values` below it. An equal one counts half."""
     ordered = np.sort(values)
     below, through = (np.searchsorted(ordered, marks + shift) for shift in (-1e-9, 1e-9))
     return np.asarray((below + through) / (2 * len(values)))
@@ -261,7 +261,7 @@ def _by_total(batches: Iterable[Bits], clicks: Sequence[int], most: int, seed: i
 def required_scorer(
     source: CumulantSource, seed: int, totals: Distribution | None = None
 ) -> Scorer:
-    """`Scorer.of`, which must exist."""
+    """As `Scorer.of`, but raise a `LimitError` in place of returning None."""
     if (scorer := Scorer.of(source, seed, totals)) is None:
         raise LimitError(
             f"The exact probabilities of the shots of {source!r}, or of their totals, are out of "

@@ -171,21 +171,23 @@ def mockup_stream(
     """Shots of a mock-up, drawn as they are read. Messages call it `name`."""
     n_shots, seed = whole_number(n_shots, "The number of shots"), whole_number(seed, "The seed")
     with using_threads():
-        rival = rival_source(source, mockup)
+        drawn_from = rival_source(source, mockup)
         if not isinstance(mockup, str) or mockup == "distinguishable":
-            return drawn_stream(rival, n_shots, seed, name)
-        assert isinstance(rival, GaussianSource)
-        amplitudes = None if mockup == "independent" else PositiveP(rival.state)
+            return drawn_stream(drawn_from, n_shots, seed, name)
+        assert isinstance(drawn_from, GaussianSource)
+        amplitudes = None if mockup == "independent" else PositiveP(drawn_from.state)
 
     def draw(first: int) -> tuple[Bits, None]:
         generator = np.random.default_rng([seed, 8, MOCKUPS.index(mockup), first])
         if amplitudes is None:
-            photons = generator.exponential(rival.state.photons, (_SHOTS_PER_STEP, rival.n_bits))
+            photons = generator.exponential(
+                drawn_from.state.photons, (_SHOTS_PER_STEP, drawn_from.n_bits)
+            )
         else:
             photons = amplitudes.photons(_SHOTS_PER_STEP, generator).real.T.clip(0)
         if not source.has_counts:
             shots: Array = generator.random(photons.shape) >= np.exp(-photons)
-        elif (bins := rival.state.pseudo_pnr) > 1:
+        elif (bins := drawn_from.state.pseudo_pnr) > 1:
             shots = generator.binomial(bins, -np.expm1(-photons / bins))
         elif (shots := generator.poisson(photons)).max() > 255:
             raise LimitError(

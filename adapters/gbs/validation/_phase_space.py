@@ -25,7 +25,7 @@ from .._source import GaussianSource
 from ._amplitudes import PositiveP
 
 BATCHES, _DRAWS_PER_STEP, _PILOT_DRAWS = 64, 128, 32
-#: A lone group of more detectors is followed only on its likely totals and its low frequencies.
+#: For a single group of more detectors, only the likely totals and low frequencies are computed.
 WIDE = 400
 _NEGLIGIBLE = 1e-7
 # The parity of the total, then the sharp features of a difference between two groups.
@@ -37,10 +37,10 @@ _TWINS, _MOST_DETECTORS = 0.5, 2048
 
 
 @attrs.frozen(eq=False)
-class Sampled:
+class PhaseSpaceEstimate:
     """Each batch's estimate of the joint distribution, as batches × totals × totals.
 
-    A bias is the distance that the draws are known to be off by: for the sum, and for the pair.
+    The biases are known errors, as total variation distances: of the sum, and of the pair.
     """
 
     batches: Floats
@@ -51,7 +51,7 @@ class Sampled:
 
 def sample_clicks(
     source: GaussianSource, first: Indices, second: Indices, draws: int, seed: int
-) -> Sampled:
+) -> PhaseSpaceEstimate:
     """From about `draws` draws. `source` has just the two groups' detectors, in that order."""
     shape = len(first) + 1, len(second) + 1
     job = f"The distribution of the clicks of {sum(shape) - 2:,} detectors"
@@ -61,61 +61,65 @@ def sample_clicks(
     assert variance is not None
     totals, frequencies = [np.arange(n) for n in shape], [np.arange(n) for n in shape]
     if len(first) > WIDE and not len(second):
-        totals[0], frequencies[0] = _needed(amplitudes, len(first), mean, variance, seed)
+        totals[0], frequencies[0] = _needed_points(amplitudes, len(first), mean, variance, seed)
     lengths = [len(values) for values in totals]
     points = [np.exp(-2j * np.pi * k / n) for k, n in zip(frequencies, lengths, strict=True)]
     probes = Probes(source, len(first))
 
     def batch(index: int) -> tuple[Floats, Array]:
         generator = np.random.default_rng([seed, 7, index])
-        spectrum, probed = np.zeros(lengths, np.complex128), []
+        spectrum, at_probes = np.zeros(lengths, np.complex128), []
         for _ in range(steps):
             photons = amplitudes.photons(_DRAWS_PER_STEP, generator)
-            left, right = map(_generating, np.split(np.exp(-photons), [len(first)]), points)
+            left, right = map(
+                _generating_function, np.split(np.exp(-photons), [len(first)]), points
+            )
             spectrum[np.ix_(*frequencies)] += left @ right.T
-            probed.append(probes.in_photons(photons))
+            at_probes.append(probes.in_photons(photons))
         joint = np.zeros(shape)
         joint[totals[0]] = np.fft.ifft2(spectrum).real[totals[0] % lengths[0]]
-        return joint / (steps * _DRAWS_PER_STEP), np.mean(probed, axis=0)
+        return joint / (steps * _DRAWS_PER_STEP), np.mean(at_probes, axis=0)
 
-    pmfs, probed = np.empty((BATCHES, *shape)), []
+    pmfs, at_probes = np.empty((BATCHES, *shape)), []
     with progress_bar(BATCHES, "true clicks") as advance:
         for index, (pmf, values) in enumerate(ordered_map(batch, range(BATCHES))):
             pmfs[index] = pmf
-            probed.append(values)
+            at_probes.append(values)
             advance(1)
     sums = np.add.outer(*map(np.arange, shape)).ravel()
-    _control(pmfs.reshape(BATCHES, -1), sums - mean, variance)
-    biases = probes.biases(amplitudes, np.array(probed), pmfs)
-    return Sampled(pmfs, BATCHES * steps * _DRAWS_PER_STEP, *biases)
+    _apply_control_variates(pmfs.reshape(BATCHES, -1), sums - mean, variance)
+    biases = probes.biases(amplitudes, np.array(at_probes), pmfs)
+    return PhaseSpaceEstimate(pmfs, BATCHES * steps * _DRAWS_PER_STEP, *biases)
 
 
-def _needed(
+def _needed_points(
     amplitudes: PositiveP, n_detectors: int, mean: float, variance: float, seed: int
 ) -> tuple[Indices, Indices]:
     """The totals that can occur, and the frequencies on them at which a pilot finds anything."""
     # Even the skewed total of a single squeezer passes 25 deviations less than once in 10⁸.
     reach = 25 * np.sqrt(variance) + 20
     totals = np.arange(int(max(0, mean - reach / 2)), int(min(n_detectors, mean + reach)) + 1)
-    dark = np.exp(-amplitudes.photons(_PILOT_DRAWS, np.random.default_rng([seed, 7, BATCHES])))
+    no_click = np.exp(-amplitudes.photons(_PILOT_DRAWS, np.random.default_rng([seed, 7, BATCHES])))
     rising = np.arange(len(totals) // 2 + 1)
-    sizes = np.abs(_generating(dark, np.exp(-2j * np.pi * rising / len(totals)))).max(axis=1)
+    sizes = np.abs(_generating_function(no_click, np.exp(-2j * np.pi * rising / len(totals)))).max(
+        axis=1
+    )
     # A draw with fewer photons than any in the pilot reaches higher.
     kept = rising[: 3 * (np.flatnonzero(sizes > _NEGLIGIBLE)[-1] + 1) // 2]
     return totals, np.union1d(kept, -kept % len(totals))
 
 
-def _control(means: Floats, deviations: Floats, variance: float) -> None:
-    """The exact mean and variance of the total are known, and their noise is most of the noise."""
+def _apply_control_variates(means: Floats, deviations: Floats, variance: float) -> None:
+    """Subtract the noise in the total's mean and variance, which is most of it, in place."""
     controls = means @ np.stack([deviations, deviations**2 - variance], 1)
     if (controls.std(axis=0) > 1e-9).all():
         centred = controls - controls.mean(axis=0)
         means -= controls @ (np.linalg.pinv(centred, 1e-9) @ means)
 
 
-def _generating(dark: Array, points: Array) -> Array:
-    """Π (dark + (1 − dark) z) over the detectors, as points z × draws."""
-    x, y = np.ascontiguousarray(dark.real), np.require(dark.imag, None, ["C", "W"])
+def _generating_function(no_click: Array, points: Array) -> Array:
+    """Π (q + (1 − q) z) over the detectors, with q = `no_click`, as points z × draws."""
+    x, y = np.ascontiguousarray(no_click.real), np.require(no_click.imag, None, ["C", "W"])
     real, imaginary = _products(x, y, points)
     return np.asarray(real + 1j * imaginary)
 
@@ -159,11 +163,11 @@ class Probes:
         exponents = -self._weights @ [photons[cell].sum(axis=0) for cell in self._cells]
         return np.asarray(np.exp(exponents - (exponents.real - 100).clip(0)).mean(axis=1))
 
-    def biases(self, amplitudes: PositiveP, probed: Array, pmfs: Floats) -> tuple[float, float]:
+    def biases(self, amplitudes: PositiveP, at_probes: Array, pmfs: Floats) -> tuple[float, float]:
         """The bias of the total's distribution and of the joint one, from each batch's own."""
         if amplitudes.is_classical:
             return 0, 0
-        bias = _discrepancy(amplitudes.exact_sizes(self._cells, self._weights), probed)
+        bias = _discrepancy(amplitudes.exact_magnitudes(self._cells, self._weights), at_probes)
         if (expected := self._of_twins()) is not None:
             left, right = (
                 z[:, None] ** np.arange(n)
@@ -174,7 +178,7 @@ class Probes:
         return float(bias[:2].max()), float(bias.max())
 
     def _of_twins(self) -> Floats | None:
-        """The size of the clicks' generating function if only twins were correlated, given some."""
+        """|Generating function| of the clicks if only twins were correlated; None without twins."""
         n_bits = self._source.n_bits
         if not 1 < n_bits <= _MOST_DETECTORS:
             return None

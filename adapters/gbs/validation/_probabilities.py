@@ -82,7 +82,7 @@ class Torontonians:
     """For click detectors on one mode each, as `thewalrus.threshold_detection_prob`.
 
     At low photon numbers The Walrus's Torontonians lose all their digits from about a dozen clicks
-    on, so patterns with many clicks are summed in double length instead.
+    on, so patterns with many clicks are summed in double-double arithmetic.
     """
 
     def __init__(self, source: GaussianSource) -> None:
@@ -92,13 +92,13 @@ class Torontonians:
         husimi, means = source.state.husimi()
         self._inverse = np.linalg.inv(husimi)
         self._loops, self._displaced = self._inverse @ means, bool(means.any())
-        self._log_dark = -(np.linalg.slogdet(husimi)[1] + self._loops @ means) / 2
-        # A dark count spoils each silent detector alike. Every term of a Torontonian has all of
-        # those factors but its own modes', and scaling a mode's rows divides its factor out.
+        self._log_vacuum = -(np.linalg.slogdet(husimi)[1] + self._loops @ means) / 2
+        # A silent detector needs the factor 1 − p of no dark count. Each term of a Torontonian has
+        # that factor for all but its own modes, and scaling a mode's rows divides its factor out.
         scales = np.sqrt(1 - source.state.dark_counts).repeat(2)
         self._inverse *= np.outer(scales, scales)
         self._loops *= scales
-        self._log_dark -= source.state.dark_rates.sum()
+        self._log_vacuum -= source.state.dark_rates.sum()
 
     def seconds(self, patterns: Bits) -> float:
         clicks = int(patterns[0].sum())
@@ -119,22 +119,24 @@ class Torontonians:
             values[:] = list(map(self._by_walrus, blocks, loops))
         lost = np.flatnonzero(errors > _MAX_ROUNDING * values)
         if len(lost):
-            values[lost] = self._in_double_length(blocks, loops, lost)
+            values[lost] = self._in_double_double(blocks, loops, lost)
             errors[lost] = noise[lost] * EPSILON
         values = np.maximum(values, errors)
-        return self._log_dark + np.log(values), errors / values
+        return self._log_vacuum + np.log(values), errors / values
 
     def _by_walrus(self, block: Floats, loops: Floats) -> float:
         if not len(block):
             return 1
         # From the quadratures of each mode to all the amplitudes, then all their conjugates.
-        turn = np.vstack([np.kron(np.eye(len(block) // 2), [1, i]) for i in (1j, -1j)]) / np.sqrt(2)
-        matrix = np.eye(len(block)) - turn @ block @ turn.conj().T
+        change_of_basis = np.vstack(
+            [np.kron(np.eye(len(block) // 2), [1, i]) for i in (1j, -1j)]
+        ) / np.sqrt(2)
+        matrix = np.eye(len(block)) - change_of_basis @ block @ change_of_basis.conj().T
         if self._displaced:
-            return float(self._walrus.ltor(matrix, (turn @ loops).conj()).real)
+            return float(self._walrus.ltor(matrix, (change_of_basis @ loops).conj()).real)
         return float(self._walrus.tor(matrix).real)
 
-    def _in_double_length(self, blocks: Array, loops: Floats, chosen: Indices) -> Floats:
+    def _in_double_double(self, blocks: Array, loops: Floats, chosen: Indices) -> Floats:
         def evaluate(start: int) -> Floats:
             some = chosen[start : start + _SIDE_BY_SIDE]
             matrices = blocks[some]

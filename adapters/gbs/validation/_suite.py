@@ -12,6 +12,7 @@ from cumsample.toolkit import Floats, domain_of, whole_number
 from cumsample.validation import Distribution, Result, Status, Suite
 from cumsample.validation.toolkit import (
     DEFAULT_MOCKUP_SHOTS,
+    DEFAULT_SUBSETS,
     MAX_SHOTS,
     THRESHOLD,
     UNDEFINED,
@@ -43,7 +44,7 @@ from ._mockups import (
 )
 
 # The time for the true cumulants of one order, where each has a cost of its own.
-_ORDER_SECONDS, _USUAL_SUBSETS = 20, 20_000
+_ORDER_SECONDS = 20
 _TRANSPOSED = (
     "they fit the transposed matrix much better. If its rows are outputs, pass --rows outputs "
     '(rows="outputs"); if they are inputs, --rows inputs.'
@@ -98,7 +99,7 @@ class GbsSuite(Suite):
         self.mockups = self._mockups = _labelled(rivals, source)
         if not isinstance(xeb, Budget | None):
             raise InputError(f"`xeb` must be a Budget, such as Budget(), not {xeb!r}.")
-        self._rival_shots = whole_number(rival_shots, "The shots of a mock-up", 1, MAX_SHOTS)
+        self._mockup_shots = whole_number(rival_shots, "The shots of a mock-up", 1, MAX_SHOTS)
         self._budget, self._extra = xeb, dict(extra or {})
         self._known: dict[int, tuple[Distribution, Distribution]] = {}
         self._totals: dict[int, Distribution | None] = {}
@@ -121,14 +122,14 @@ class GbsSuite(Suite):
         domain, self.default_order, self.screening = domain_of(source), 1, 1
         for size in range(2, min(source.n_bits, 5) + 1):
             each, count = domain.moment_seconds(np.arange(size)[None]), comb(source.n_bits, size)
-            if size > 2 and each * min(count, _USUAL_SUBSETS) > _ORDER_SECONDS:
+            if size > 2 and each * min(count, DEFAULT_SUBSETS) > _ORDER_SECONDS:
                 break
             self.default_order = size
             if each * count > _ORDER_SECONDS:
                 self.max_table_entries = min(self.max_table_entries, count - 1)
 
     def extra_sets(self, seed: int) -> dict[str, Any]:
-        shots = self._rival_shots
+        shots = self._mockup_shots
         return self._extra | {
             label: mockup_stream(self._source, mockup, label, shots, seed)
             for label, mockup in self._mockups.items()

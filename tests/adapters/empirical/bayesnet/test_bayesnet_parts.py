@@ -6,9 +6,9 @@ from scipy.optimize import minimize
 from cumsample._utils.moments import members, walsh_hadamard
 from cumsample.adapters.empirical._bayesnet.parities import exact_parities, strong_parities
 from cumsample.adapters.empirical._bayesnet.regression import (
-    Flips,
-    fit_flips,
+    Mechanisms,
     fit_logistic,
+    fit_mechanisms,
     probability,
 )
 from cumsample.adapters.empirical._bayesnet.shrinkage import Estimates
@@ -26,17 +26,17 @@ def test_the_fast_transform_is_the_plain_one(n_digits):
 
 
 def test_the_distribution_of_faults_is_their_convolution():
-    flips = Flips(8, np.array(list(RATES)), np.array(list(RATES.values())))
-    np.testing.assert_allclose(flips.distribution()[1], fault_law(8, FAULTS), atol=1e-14)
+    mechanisms = Mechanisms(8, np.array(list(RATES)), np.array(list(RATES.values())))
+    np.testing.assert_allclose(mechanisms.distribution()[1], fault_law(8, FAULTS), atol=1e-14)
 
 
 def test_faults_are_recovered_with_one_on_four_bits():
     counts = np.random.default_rng(0).multinomial(200_000, fault_law(8, FAULTS)).astype(float)
-    flips = fit_flips(counts, strictness=1)
-    found = dict(zip(flips.masks.tolist(), flips.rates, strict=True))
+    mechanisms = fit_mechanisms(counts, strictness=1)
+    found = dict(zip(mechanisms.masks.tolist(), mechanisms.rates, strict=True))
     for mask in {*found, *RATES}:
         assert found.get(mask, 0) == pytest.approx(RATES.get(mask, 0), abs=0.002)
-    assert 0xA5 not in fit_flips(counts, strictness=1e9).masks
+    assert 0xA5 not in fit_mechanisms(counts, strictness=1e9).masks
 
 
 def test_logistic_terms_are_found_and_have_the_greatest_likelihood():

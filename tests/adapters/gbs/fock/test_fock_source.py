@@ -100,7 +100,7 @@ def test_quadrature_agrees_with_permanents_at_many_photons(visibility):
         assert by_quadrature < by_permanent or size == 3
         matrices = np.eye(14) - state.gram(subsets.ravel()).reshape(6, size, 14, 14).sum(axis=1)
         expected = probabilities._generating_function(state, matrices).real
-        assert clicks.silence(state, subsets) == pytest.approx(expected, abs=1e-9)
+        assert clicks.no_click_probability(state, subsets) == pytest.approx(expected, abs=1e-9)
 
 
 def test_the_visibility_is_the_depth_of_the_dip():
