@@ -1,7 +1,7 @@
-"""The map of where each method holds on light, over squeezing and loss.
+"""The accuracy of each method on Gaussian states, as squeezing and loss vary.
 
 A cell is the slope furthest from 1, of those at orders 2 to 4.
-The figures are seeded, so they do not depend on the machine's load.
+The results are seeded, so they do not depend on the machine's load.
 """
 
 import common  # noqa: F401 (it silences the warnings of methods that miss)

@@ -14,7 +14,7 @@ from cumsample.formats import read_shots
 
 
 def by_aer(circuit, shots, bond):
-    """Its default sampler and direction of swaps, which were the closest of its choices."""
+    """Aer with its default sampler and direction of swaps, which were its most accurate."""
     simulator = AerSimulator(
         method="matrix_product_state", matrix_product_state_max_bond_dimension=bond
     )

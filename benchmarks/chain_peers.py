@@ -1,9 +1,9 @@
-"""The photon chain beside The Walrus and Piquasso (`pip install piquasso`), in one run.
+"""Chain-rule sampling beside The Walrus and Piquasso (`pip install piquasso`), in one run.
 
 python benchmarks/chain_peers.py [SECONDS]
 
 A peer runs as one single-threaded process on each core, and with its own threads. The quicker
-counts. All are timed once compiled, and the peers may drop the brightest shots, their slowest.
+counts. All are timed once compiled, and the peers may drop the shots with the most photons.
 """
 
 import functools
@@ -14,7 +14,7 @@ import time
 import numba
 import numpy as np
 from common import report, report_rate, shots_per_second
-from light import borealis
+from gaussian_states import borealis
 from photon_chain import planted
 from threadpoolctl import threadpool_limits
 
@@ -29,14 +29,14 @@ def walrus_clicks(cov):
 
 
 def walrus_counts(cov):
-    """The cuts lose about 2% of the law, as our bound does."""
+    """The cutoffs lose about 2% of the probability, as our bound does."""
     from thewalrus.samples import hafnian_sample_state
 
     return len(hafnian_sample_state(cov, 1, cutoff=6, max_photons=15))
 
 
 def piquasso(cov, measurement, most_photons, cutoff):
-    """It has no cut on the total, so a shot that passes `most_photons` ends there, and counts."""
+    """It has no cutoff on the total, so a shot is stopped at `most_photons`, and counted."""
     import piquasso as pq
 
     class Connector(pq.NumpyConnector):
@@ -54,7 +54,7 @@ def piquasso(cov, measurement, most_photons, cutoff):
 
 
 def piquasso_clicks(cov):
-    """Its other way, `use_torontonian`, can take minutes for one bright shot."""
+    """The alternative, `use_torontonian`, can take minutes for one shot of many photons."""
     return piquasso(cov, "ThresholdMeasurement", 24, 5)
 
 

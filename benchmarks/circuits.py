@@ -1,4 +1,4 @@
-"""What `auto` does with each kind of circuit, and how soon: the figures of docs/circuits.md."""
+"""What `auto` does with each kind of circuit, and how long it takes."""
 
 import argparse
 import inspect

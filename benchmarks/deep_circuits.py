@@ -1,4 +1,4 @@
-"""`paths` on deep, dense and noisy circuits."""
+"""Gate-by-gate sampling with belief propagation (`paths`) on deep, dense and noisy circuits."""
 
 import argparse
 import ast
@@ -74,8 +74,8 @@ def small_dense(depths):
     for n_qubits, depth in ((n, p) for n in (20, 24) for p in depths if p <= 3):
         circuit, terms = dense(n_qubits, depth, seed=n_qubits)
         source = CircuitSource(circuit)
-        sampler, law = without_exact(source), source.marginal(range(n_qubits))
-        patterns = np.random.default_rng(1).choice(len(law), 500_000, p=law / law.sum())
+        sampler, pmf = without_exact(source), source.marginal(range(n_qubits))
+        patterns = np.random.default_rng(1).choice(len(pmf), 500_000, p=pmf / pmf.sum())
         ours = np.sort(energies(terms, sampler.sample(50_000, seed=1).bits))
         true = np.sort(energies(terms, (patterns[:, None] >> np.arange(n_qubits) & 1).astype("u1")))
         tenth = ours[: len(ours) // 10].mean() / true[: len(true) // 10].mean() - 1

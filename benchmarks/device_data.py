@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from common import data_file, report, report_rate, shots_per_second, timed
-from device_data_rivals import chow_liu_tree, independent_bits, logistic_autoregression
+from device_data_baselines import chow_liu_tree, independent_bits, logistic_autoregression
 
 from cumsample import Sampler
 from cumsample.adapters.empirical import EmpiricalSource
@@ -23,7 +23,7 @@ FILES = [
     (120, "d5_r05_120bits.b8", -45.27, -44.0),
     (49, "d3_r05_measurements_49bits.b8", -25.60, -24.0),
 ]
-RIVALS = {
+BASELINES = {
     "independent bits": independent_bits,
     "Chow–Liu tree": chow_liu_tree,
     "logistic autoregression": logistic_autoregression,
@@ -37,8 +37,8 @@ def split(n_bits, name):
 def accuracy():
     for n_bits, name, must, aim in FILES:
         shots, held_out = split(n_bits, name)
-        for rival, log_prob in RIVALS.items():
-            report(f"{n_bits} bits: {rival}", f"{log_prob(shots, held_out).mean():.2f}")
+        for baseline, log_prob in BASELINES.items():
+            report(f"{n_bits} bits: {baseline}", f"{log_prob(shots, held_out).mean():.2f}")
         sampler = Sampler(EmpiricalSource(shots))
         logs = sampler.log_prob(held_out)
         what = f"{n_bits} bits: auto ({sampler.method}, order {sampler.order})"

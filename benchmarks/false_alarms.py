@@ -18,8 +18,8 @@ def block_shots(source, size, n_shots, generator):
     """Exact shots of a source whose bits are independent in runs of `size`."""
     parts = []
     for first in range(0, source.n_bits, size):
-        law = source.marginal(range(first, first + size)).clip(0)
-        parts.append(generator.choice(len(law), (n_shots, 1), p=law / law.sum()) >> np.arange(size))
+        pmf = source.marginal(range(first, first + size)).clip(0)
+        parts.append(generator.choice(len(pmf), (n_shots, 1), p=pmf / pmf.sum()) >> np.arange(size))
     return np.hstack(parts) & 1
 
 
@@ -47,7 +47,7 @@ def twin_beams(generator, n_shots):
     return source, counts if resolving else counts > 0
 
 
-def classical_light(generator, n_shots):
+def classical_states(generator, n_shots):
     source = GaussianSource.random(
         generator.choice([6, 30]),
         generator.choice([1, 5]),
@@ -80,7 +80,7 @@ def main():
     parser.add_argument("--sources", type=int, default=50, metavar="N", help="of each kind")
     parser.add_argument("--only", metavar="KIND", help="one kind, such as device_data")
     arguments = parser.parse_args()
-    for number, kind in enumerate((blocks, twin_beams, classical_light, device_data)):
+    for number, kind in enumerate((blocks, twin_beams, classical_states, device_data)):
         if arguments.only not in (None, kind.__name__):
             continue
         verdicts = Counter()

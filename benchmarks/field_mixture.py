@@ -86,8 +86,8 @@ def distance_of_total(source, totals):
     """The total variation distance from the distribution of the total count."""
     excess = np.linalg.eigvalsh(source.state.cov) / 2 - 0.5
     lost = 1 - np.exp(2j * np.pi * np.arange(1024) / 1024)
-    law = np.fft.fft(np.prod((1 + np.outer(lost, excess)) ** -0.5, axis=1)).real / 1024
-    return abs(np.bincount(totals, minlength=1024) / len(totals) - law).sum() / 2
+    pmf = np.fft.fft(np.prod((1 + np.outer(lost, excess)) ** -0.5, axis=1)).real / 1024
+    return abs(np.bincount(totals, minlength=1024) / len(totals) - pmf).sum() / 2
 
 
 def accuracy(name, method, order, scale):
@@ -166,12 +166,12 @@ def walrus(name, method, order, scale):
 
     cov = GaussianSource.random(4, 2, squeezing=0.8, transmission=0.4).state.cov
     means = np.random.default_rng(0).normal(0, 0.6, 8)
-    law = np.einsum("aabbccdd->abcd", density_matrix(means, cov, cutoff=6)).real.ravel()
+    pmf = np.einsum("aabbccdd->abcd", density_matrix(means, cov, cutoff=6)).real.ravel()
     sampler = cumsample.Sampler(GaussianSource(cov, means, resolving=True), method, order)
     counts = sampler.sample(200_000, seed=1).outcomes
     inside = np.ravel_multi_index(counts[counts.max(axis=1) < 6].T, (6,) * 4)
-    common = law * len(counts) > 5
-    cells = (np.bincount(inside, minlength=len(law))[common], law[common] * len(counts))
+    common = pmf * len(counts) > 5
+    cells = (np.bincount(inside, minlength=len(pmf))[common], pmf[common] * len(counts))
     p_value = stats.chisquare(*(np.append(x, len(counts) - x.sum()) for x in cells)).pvalue
     report(f"4 modes, {sampler.method} {sampler.order}: χ²", f"p = {p_value:.2f}")
 

@@ -29,7 +29,7 @@ LEAST_AGREEMENT = 0.95
 
 
 def instance():
-    """P65-5 where the data is at hand, else a random instance of its size and brightness."""
+    """P65-5 where the data is at hand, else a random instance of its size and photon number."""
     if (DATA / "jiuzhang2").exists():
         return "P65-5", jiuzhang("P65-5")
     return "A random 144-mode instance", GaussianSource.random(144, 50, squeezing=1.55)

@@ -1,4 +1,4 @@
-"""On Jiuzhang 2.0: what `auto`'s check costs, and the speed of the methods that it passes over."""
+"""On Jiuzhang 2.0: the cost of `auto`'s check, and the speed of the methods not chosen."""
 
 from common import (
     jiuzhang,

@@ -1,4 +1,4 @@
-"""The photon chain: its accuracy, its speed, and its distance from an exact law by order.
+"""Chain-rule sampling: its accuracy, its speed, and its distance from the exact distribution.
 
 All but `speed` are seeded, so they do not depend on the machine's load.
 """
@@ -9,7 +9,7 @@ from math import comb
 import networkx as nx
 import numpy as np
 from common import data_file, jiuzhang, report_rate, shots_per_second
-from light import mixed_twins
+from gaussian_states import mixed_twins
 
 import cumsample
 from cumsample.adapters.gbs import GaussianSource
@@ -47,7 +47,7 @@ def row(*cells):
 
 
 def slope(source, bits, order):
-    # In dim light, a slope over few subsets is mostly noise.
+    # At low photon numbers, a slope over few subsets is mostly noise.
     most = MOST_SUBSETS if bits[:1000].mean() > 0.1 else 500 * MOST_SUBSETS
     width = max(n for n in range(source.n_bits + 1) if comb(n, order) <= most)
     part = GaussianSource.from_state(source.state.of_detectors(np.arange(width)))
@@ -81,7 +81,7 @@ def speed(names, method, order, scale):
 
 
 def twins(names, method, order, scale):
-    """Counts show every broken pair. Clicks show a shot with light on one side only."""
+    """Counts show every broken pair. Clicks show a shot with photons on one side only."""
     for pairs in (10, 30):
         for resolving in (False, True):
             sampler = cumsample.Sampler(mixed_twins(pairs, 0.3, resolving=resolving), method, order)
@@ -92,11 +92,11 @@ def twins(names, method, order, scale):
             row(label, f"{sampler.method} {sampler.order}", f"{broken.mean():.4%} impossible")
 
 
-def law(names, method, order, scale):
+def distance(names, method, order, scale):
     """Shot noise raises the histogram's distance, so that is an upper limit on the true one.
 
     The lower limit is the excess of half the shots on the patterns that the other half favours.
-    XEB is linear, within each number of clicks, and scaled to be 1 for the true law.
+    XEB is linear, within each number of clicks, and scaled to be 1 for the true distribution.
     """
     for n_modes in map(int, names):
         source = lossless(n_modes, n_modes // 4)
@@ -125,11 +125,11 @@ def law(names, method, order, scale):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["accuracy", "speed", "twins", "law"])
-    parser.add_argument("states", nargs="*", help="their names; for `law`, numbers of modes")
+    parser.add_argument("part", choices=["accuracy", "speed", "twins", "distance"])
+    parser.add_argument("states", nargs="*", help="their names; for `distance`, numbers of modes")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--order", type=int)
     parser.add_argument("--scale", type=float, default=1, help="a factor on the shots")
     given = parser.parse_args()
-    states = given.states or ([20] if given.part == "law" else list(STATES))
+    states = given.states or ([20] if given.part == "distance" else list(STATES))
     globals()[given.part](states, given.method, given.order, given.scale)

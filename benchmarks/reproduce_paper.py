@@ -60,14 +60,16 @@ def pearson_at_paper_size(source, shots, n_shots, order):
 
 def study(instance, arguments):
     """The report on one instance, and the rows of its table."""
-    source, dim = jiuzhang(instance), instance == "P65-2"
+    source, few_clicks = jiuzhang(instance), instance == "P65-2"
     path = arguments.cache / f"{instance}-double-elision.npy"
     sets = {
         "double elision": elision_shots(source, path, arguments.elision_shots),
         "hardware": read_published(data_file(f"jiuzhang2/{instance}")),
     }
-    suite = GbsSuite(source, ["squashed"], rival_shots=arguments.shots, xeb=XEB if dim else None)
-    report = validate(source, sets, suite=suite, slope_shots=10**6 if dim else 10**5)
+    suite = GbsSuite(
+        source, ["squashed"], rival_shots=arguments.shots, xeb=XEB if few_clicks else None
+    )
+    report = validate(source, sets, suite=suite, slope_shots=10**6 if few_clicks else 10**5)
     sets |= suite.extra_sets(report.seed)
     sizes = [verdict.n_shots for verdict in report.verdicts]
     found = report.rows()
@@ -78,7 +80,7 @@ def study(instance, arguments):
         if test in found
     }
     rows["distance from noise alone"] = [f"{r.ideal:.4f}" for r in found["total clicks distance"]]
-    if dim:
+    if few_clicks:
         scores = {
             label: xeb(source, sets[label], COSTLY_XEB) for label in LABELS if label != "hardware"
         }

@@ -1,4 +1,4 @@
-"""The time and memory of the default report, and its figures on Jiuzhang 2.0."""
+"""The time and memory of the default report, and its statistics on Jiuzhang 2.0."""
 
 import argparse
 import os
@@ -59,8 +59,8 @@ def known_figures():
         if instance == "P65-5":
             for test, known in (("Pearson", 0.99), ("fitted slope", "0.90"), ("slope", 0.92)):
                 report(f"{instance} hardware: order 2 {test}", found[f"order 2 {test}"], known)
-    law, seconds = timed(lambda: click_distribution(jiuzhang("P65-5")).probabilities)
-    mean, square = (law @ np.arange(145) ** power for power in (1, 2))
+    pmf, seconds = timed(lambda: click_distribution(jiuzhang("P65-5")).probabilities)
+    mean, square = (pmf @ np.arange(145) ** power for power in (1, 2))
     moments = f"{mean:.3f}, {square - mean**2:.2f} in {seconds:.1f} s"
     report("P65-5 true total clicks: mean, variance", moments, "66.866, 81.36")
 

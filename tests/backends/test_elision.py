@@ -59,9 +59,9 @@ def test_check_values_on_twenty_modes_of_jiuzhang(backend, method, order, expect
 @pytest.mark.parametrize(("method", "order"), CASES)
 def test_correlators_are_exact_up_to_the_order_and_no_further(backend, method, order):
     source, patterns = TabulatedSource.ising(8, 0.05), all_patterns(8)
-    law = np.exp(sampler(source, method, order, backend).log_prob(patterns))
-    assert law.min() > 0, "the property holds only where nothing clips"
-    errors = abs(walsh_hadamard(law) - walsh_hadamard(source.probabilities))
+    pmf = np.exp(sampler(source, method, order, backend).log_prob(patterns))
+    assert pmf.min() > 0, "the property holds only where nothing clips"
+    errors = abs(walsh_hadamard(pmf) - walsh_hadamard(source.probabilities))
     sizes = patterns.sum(axis=1)
     assert errors[sizes <= order].max() < (1e-13 if backend == "numpy" else 5e-7)
     assert errors[sizes == order + 1].max() > 1e-4
@@ -124,13 +124,13 @@ def test_impossible_shots_score_minus_infinity(backend, method, order):
 
 @pytest.mark.parametrize("rare", [0, 1])
 @pytest.mark.parametrize(("method", "order"), CASES)
-def test_very_dim_bits_keep_their_digits(method, order, rare):
+def test_very_rare_bits_keep_their_digits(method, order, rare):
     """Two bits take one value once in 1e9 shots, which 1 − κ in float32 would make never."""
     patterns = all_patterns(6)
     weights = TabulatedSource.ising(6, 0.05).probabilities
     weights = weights * 1e-9 ** (patterns[:, [1, 4]] == rare).sum(axis=1)
     table = cumulants(TabulatedSource(weights / weights.sum()), order)
-    # Rounding in the table swamps the chance that both do.
+    # Rounding in the table swamps the probability that both do.
     shots = patterns[(patterns[:, [1, 4]] == rare).sum(axis=1) < 2]
     expected = sampler(table, method, order, "numpy").log_prob(shots)
     assert -30 < expected.min() < -20
@@ -140,7 +140,7 @@ def test_very_dim_bits_keep_their_digits(method, order, rare):
 @pytest.mark.parametrize("strength", [3, 1e30, 1e200])
 @pytest.mark.parametrize(("method", "order"), HIGHEST)
 @pytest.mark.filterwarnings("ignore:.*of the shots clipped")
-def test_a_table_of_no_distribution_still_gives_a_law(method, order, strength):
+def test_an_inconsistent_table_still_gives_a_distribution(method, order, strength):
     wild = sampler(random_table(10, order, strength), method, order)
     first = wild.sample(128, seed=1)
     assert first.record.clipped_share > 0.9

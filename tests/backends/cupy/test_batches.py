@@ -87,10 +87,10 @@ def test_a_full_gpu_is_left_out(pretend):
 def test_memory_lost_in_mid_run_shrinks_the_batches_then_stops_the_run(pretend):
     machine = pretend(Gpu())
     sampler = Sampler(CAVITY, backend="cupy")
-    expected, law = sampler.sample(1500, seed=1).bits, sampler.log_prob(all_patterns(7))
+    expected, pmf = sampler.sample(1500, seed=1).bits, sampler.log_prob(all_patterns(7))
     gpu_with(machine, 30_000)
     assert np.array_equal(sampler.sample(1500, seed=1).bits, expected)
-    assert np.array_equal(sampler.log_prob(all_patterns(7)), law)
+    assert np.array_equal(sampler.log_prob(all_patterns(7)), pmf)
     gpu_with(machine, 5000)
     with pytest.raises(LimitError, match="GPU memory"):
         sampler.sample(1500, seed=1)

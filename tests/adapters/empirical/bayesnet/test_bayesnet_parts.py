@@ -16,7 +16,7 @@ from cumsample.adapters.empirical._walsh import series, transform
 from cumsample.statistics import Tally
 
 FAULTS = {1 << bit: 0.03 for bit in range(8)} | {3 << bit: 0.05 for bit in range(7)} | {0xA5: 0.02}
-RATES = {mask: -np.log(1 - 2 * chance) / 2 for mask, chance in FAULTS.items()}
+RATES = {mask: -np.log(1 - 2 * p) / 2 for mask, p in FAULTS.items()}
 
 
 @pytest.mark.parametrize("n_digits", [0, 1, 4, 7, 9])
@@ -25,12 +25,12 @@ def test_the_fast_transform_is_the_plain_one(n_digits):
     np.testing.assert_allclose(transform(values), walsh_hadamard(values), atol=1e-12)
 
 
-def test_the_distribution_of_faults_is_their_convolution():
+def test_the_distribution_of_error_mechanisms_is_their_convolution():
     mechanisms = Mechanisms(8, np.array(list(RATES)), np.array(list(RATES.values())))
     np.testing.assert_allclose(mechanisms.distribution()[1], fault_law(8, FAULTS), atol=1e-14)
 
 
-def test_faults_are_recovered_with_one_on_four_bits():
+def test_error_mechanisms_are_recovered_with_one_on_four_bits():
     counts = np.random.default_rng(0).multinomial(200_000, fault_law(8, FAULTS)).astype(float)
     mechanisms = fit_mechanisms(counts, strictness=1)
     found = dict(zip(mechanisms.masks.tolist(), mechanisms.rates, strict=True))

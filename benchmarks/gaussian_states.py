@@ -1,6 +1,6 @@
 """What `auto` takes for ordinary Gaussian states, how long it needs to choose, and how close it is.
 
-python benchmarks/light.py [WORD ...]    runs the states whose names hold one of the words
+python benchmarks/gaussian_states.py [WORD ...]    runs the states whose names hold one of the words
 
 The check at the end is longer than the pilot that made the choice.
 """
@@ -65,18 +65,18 @@ STATES = {
         for name in ("M16", "M72", "M216")
     },
     **{
-        f"random 60, r = {r}, {share:.0%} seen": lambda r=r, share=share: haar(
-            60, 20, squeezing=r, transmission=share
+        f"random 60, r = {r}, {fraction:.0%} seen": lambda r=r, fraction=fraction: haar(
+            60, 20, squeezing=r, transmission=fraction
         )
         for r in (0.3, 0.8, 1.5)
-        for share in (0.3, 0.6, 0.9, 1)
+        for fraction in (0.3, 0.6, 0.9, 1)
     },
     "lossless 80": lambda: haar(80, 20, squeezing=1.4, transmission=1),
     "lossless 200": lambda: haar(200, 50, squeezing=1.4, transmission=1),
-    "large and dim": lambda: haar(2000, 20, squeezing=0.5),
+    "large, few photons": lambda: haar(2000, 20, squeezing=0.5),
     "large, little loss": lambda: haar(1000, 100, transmission=0.9),
     "large, 5,000 modes": lambda: haar(5000, 50, squeezing=1.8),
-    "one bright squeezer": lambda: haar(100, 1, squeezing=2.5, transmission=0.9),
+    "one strong squeezer": lambda: haar(100, 1, squeezing=2.5, transmission=0.9),
     "uneven squeezers": lambda: lossy(50, [2.5] + [0.3] * 15, 0.8),
     "displaced": lambda: lossy(50, [0.6] * 20, 0.9, displacements=0.7),
     "thermal": lambda: lossy(50, [0] * 20, 0.9, thermal=0.5),
@@ -91,7 +91,7 @@ STATES = {
     "graph, bipartite": lambda: graph(nx.bipartite.random_graph(25, 35, 0.3, seed=1), 10),
     "graph, complete": lambda: graph(nx.complete_graph(40), 10),
     "graph, 3-regular": lambda: graph(nx.random_regular_graph(3, 60, seed=1), 16),
-    "graph, 3-regular, bright": lambda: graph(nx.random_regular_graph(3, 100, seed=1), 60),
+    "graph, 3-regular, many photons": lambda: graph(nx.random_regular_graph(3, 100, seed=1), 60),
     "graph, tree": lambda: graph(nx.balanced_tree(2, 6), 20),
     "graph, weighted": lambda: graph(nx.les_miserables_graph(), 8),
     "graph, complex": lambda: graph(unitary(50) @ np.diag(np.arange(50)) @ unitary(50).T, 15),
@@ -102,7 +102,7 @@ STATES = {
     "graph, counts": lambda: graph(nx.karate_club_graph(), 6, resolving=True),
     "twins, 500 pairs": lambda: experiment(np.linspace(0.2, 2, 500), 0.9 * np.eye(1000), True),
     "twins, mixed": lambda: mixed_twins(30, 0.3),
-    "twins, mixed, bright": lambda: mixed_twins(30, np.linspace(0.5, 1, 30)),
+    "twins, mixed, many photons": lambda: mixed_twins(30, np.linspace(0.5, 1, 30)),
     "twins, mixed, lossy": lambda: mixed_twins(30, 0.8, 0.5),
     "chip, shallow": lambda: chip(100, 2, 0.8, 0.8),
     "chip, deeper": lambda: chip(60, 8, 0.6, 1),
@@ -110,7 +110,7 @@ STATES = {
     "counts, twins": lambda: experiment([1] * 40, np.eye(80), True, resolving=True),
     "counts, mixed twins": lambda: mixed_twins(15, 0.4, resolving=True),
     "counts, lossless": lambda: haar(40, 10, transmission=1, resolving=True),
-    "counts, bright": lambda: haar(6, 3, squeezing=1.5, transmission=0.8, resolving=True),
+    "counts, many photons": lambda: haar(6, 3, squeezing=1.5, transmission=0.8, resolving=True),
     "counts, displaced": lambda: lossy(12, [0.2] * 12, 1, displacements=1, resolving=True),
 }
 

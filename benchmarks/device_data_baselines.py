@@ -1,4 +1,4 @@
-"""The models that a surrogate has to beat. Each returns the log-probability of held-out shots."""
+"""Baselines for a surrogate. Each returns the log-probability of held-out shots."""
 
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
@@ -23,8 +23,8 @@ def chow_liu_tree(shots, held_out):
     order, parents = breadth_first_order(tree, 0, directed=False)
     children, conditional = order[1:], joint / first
     above = parents[children]
-    chances = conditional[held_out[:, above], held_out[:, children], above, children]
-    return independent_bits(shots[:, :1], held_out[:, :1]) + np.log(chances).sum(axis=1)
+    probabilities = conditional[held_out[:, above], held_out[:, children], above, children]
+    return independent_bits(shots[:, :1], held_out[:, :1]) + np.log(probabilities).sum(axis=1)
 
 
 def logistic_autoregression(shots, held_out):
