@@ -68,11 +68,7 @@ class Conditional:
                 masks = np.append(masks, masks | 1 << self.window.index(bit))
                 weights = np.append(weights, weights * (-1) ** value) / 2
         terms, places = np.unique(np.append(self.terms, masks), return_inverse=True)
-        summed = (
-            np.bincount(places, np.append(self.weights, weights))
-            .astype(np.float64)
-            .astype(np.float64)
-        )
+        summed = np.bincount(places, np.append(self.weights, weights)).astype(np.float64)
         return attrs.evolve(self, terms=terms, weights=summed)
 
     def probabilities(self) -> Floats:
