@@ -130,11 +130,12 @@ class DetectedState(CumulantSource):
         rows = self._checked(subsets, MAX_COUNT_ORDER if self.state.resolving else MAX_ORDER)
         size, bins = rows.shape[1], self.state.pseudo_pnr
         if bins > 1:
-            return float(bins) ** size * self._one_bin.outcome_cumulants(rows)
+            return np.asarray(float(bins) ** size * self._one_bin.outcome_cumulants(rows))
         if not self.state.resolving:
             return np.asarray(self.cumulants(rows) * (-0.5) ** size + (size == 1) / 2)
         if partial := self._distinguishable:
-            return partial.factorial_cumulants(rows) + (size == 1) * partial.dark_rates[rows[:, 0]]
+            false = (size == 1) * partial.dark_rates[rows[:, 0]]
+            return np.asarray(partial.factorial_cumulants(rows) + false)
         return count_cumulants(self.detectors, rows)
 
     def outcome_variances(self) -> Floats:

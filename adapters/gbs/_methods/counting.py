@@ -184,7 +184,7 @@ def _lossless(state: GaussianState) -> Counting | None:
     if sum(map(len, state.groups)) > _MOST_PURIFIED:
         return None
     given, state = state, state.of_detectors(np.arange(count))
-    variances = np.linalg.eigvalsh(state.reduced[1])
+    variances: Array = np.linalg.eigvalsh(state.reduced[1])
     parity = np.exp(-np.log(variances.clip(1e-300)).sum() / 2)
     if parity > 1 - 1e-6:
         return Counting(given, sparse.eye_array(count, format="csr"))

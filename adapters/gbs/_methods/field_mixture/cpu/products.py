@@ -16,7 +16,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from cumsample.toolkit import Floats, Floats32
+from cumsample.toolkit import Array, Floats, Floats32
 from cumsample.toolkit.jit import (
     LANES,
     Vector,
@@ -54,7 +54,7 @@ Pair = tuple[Vector, Vector]
 Span = tuple[int, int, int]
 
 
-def tiles_of(schedule: Schedule, n_normals: int, ranges: Floats) -> Iterator[tuple[Any, ...]]:
+def tiles_of(schedule: Schedule, n_normals: int, ranges: Array) -> Iterator[tuple[Any, ...]]:
     """Each tile's weights, then (length, source, target, kind, adds, first site, sites).
 
     `ranges` bounds each site's u. Row r is kept as an integer in row `packed_row(r)`.
