@@ -143,10 +143,12 @@ def test_threads_do_not_change_the_model():
 def test_a_saved_model_draws_the_same_shots(tmp_path, method):
     faults = coins(3000, 8, rate=0.1)
     sampler = fitted(faults ^ np.roll(faults, 1, axis=1) ^ coins(3000, 8, 0.05, seed=1), method)
-    sampler.model.save(tmp_path / "model")
+    # Cumulants to order 3 cannot keep the parity of the ring.
+    warns = pytest.warns(AccuracyWarning, match="parity") if method == "cavity" else nullcontext()
+    with warns:
+        sampler.model.save(tmp_path / "model")
     loaded = Sampler(Model.load(tmp_path / "model"))
     assert loaded.model.details == sampler.model.details
-    # Cumulants to order 3 cannot keep the parity of the ring.
     with pytest.warns(AccuracyWarning, match="parity") if method == "cavity" else nullcontext():
         first, second = (one.sample(500, seed=1).bits for one in (loaded, sampler))
     np.testing.assert_array_equal(first, second)
