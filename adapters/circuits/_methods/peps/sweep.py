@@ -91,7 +91,7 @@ def _chain(ops: Operations, row: Row, above: list[Tensor]) -> list[_Link]:
 
 def _narrowed(ops: Operations, chain: list[_Link], width: int) -> list[_Link]:
     """A row with its outcomes open, at a bond dimension of at most `width`."""
-    grams = [np.ones((1, 1), np.complex64)]
+    grams: list[Tensor] = [np.ones((1, 1), np.complex64)]
     for link in chain[:0:-1]:
         n, left, down, right = link.tensor.shape
         beside = grams[-1].shape[0] // right
