@@ -17,6 +17,8 @@ _SIMULATED_FAULTS = 2e7
 _MIN_SIMULATED, _MAX_SIMULATED = 2000, 100_000
 # A scale must add this much to the log-likelihood of all the shots' numbers of events.
 _LEAST_GAIN = 8.0
+# In wide shots, a scale must add this fraction to the variance of the number of events.
+_LEAST_EXCESS = 0.04
 _EM_STEPS, _BINS_PER_DEVIATION = 1000, 5
 
 
@@ -82,9 +84,10 @@ def best_scale(
     levels = _levels(own, total, int(np.flatnonzero(histogram)[-1]))
     # Where shots have hundreds of events, a simulation would leave most numbers nearly empty.
     edges = np.arange(0, len(histogram), max(1, int(np.sqrt(own.sum()) / _BINS_PER_DEVIATION)))
+    observed = histogram / histogram.sum()
     seen = np.flatnonzero(histogram := _blurred(np.add.reduceat(histogram, edges)))
-    chances = np.add.reduceat(_chances(simulate, total, len(own), levels), edges, axis=1)
-    chances = _blurred(chances)[:, seen]
+    simulated = _chances(simulate, total, len(own), levels)
+    chances = _blurred(np.add.reduceat(simulated + 1e-9, edges, axis=1))[:, seen]
     weights = histogram[seen] / histogram.sum()
     shares = np.exp(-abs(np.log(levels)) * 4) + 1e-4
     for _ in range(_EM_STEPS):
@@ -96,7 +99,23 @@ def best_scale(
     kept = shares > 1e-3 / histogram.sum()
     shares = shares[kept] / shares[kept].sum()
     mean = float(shares @ levels[kept])
-    return Scale(levels[kept] / mean, shares), mean
+    stretch = 1.0 if len(edges) == len(observed) else _stretch(observed, simulated[kept], shares)
+    if not stretch and levels[kept].max() < 2:
+        return Scale(), 1.0
+    return Scale(1 + (levels[kept] / mean - 1) * (stretch or 1), shares), mean
+
+
+def _stretch(observed: Floats, simulated: Floats, shares: Floats) -> float:
+    """The factor on a scale's spread that gives the observed variance; 0 if it needs no scale.
+
+    Wide shots are costly to simulate, and the noise of that spreads a fitted scale too far.
+    """
+    numbers = np.arange(len(observed))
+    means = simulated @ numbers
+    within = shares @ (simulated * (numbers - means[:, None]) ** 2).sum(axis=1)
+    between = shares @ (means - shares @ means) ** 2
+    excess = observed @ (numbers - observed @ numbers) ** 2 - within
+    return float(np.sqrt(excess / max(between, excess))) if excess > _LEAST_EXCESS * within else 0.0
 
 
 def _blurred(laws: Floats) -> Floats:
@@ -133,5 +152,5 @@ def _chances(
         cost = total * some[-1] + len(some) * (4 + n_detectors / 100)
         n_shots = int(np.clip(_SIMULATED_FAULTS / 2 / cost, _MIN_SIMULATED, _MAX_SIMULATED))
         counts[: len(some)] += simulate(some, n_shots)
-    chances: Floats = counts / counts.sum(axis=1, keepdims=True) + 1e-9
+    chances: Floats = counts / counts.sum(axis=1, keepdims=True)
     return chances

@@ -8,7 +8,6 @@ descending order, padded with `NONE`, whose earliest round is 0. Shifting it by 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csr_array
-from scipy.stats import rankdata
 
 from cumsample.toolkit import Array, Flags, Floats, Indices
 
@@ -96,7 +95,9 @@ def one_round(n_detectors: int) -> Indices:
 def grid_from_coordinates(coordinates: Floats) -> tuple[Indices, Floats] | None:
     """The detector at each round and site, and each site's position. None if nothing is time."""
     axes = [axis for axis in coordinates.T if np.isfinite(axis).all() and np.ptp(axis)]
-    likeness = np.array([np.corrcoef(rankdata(axis), range(len(axis)))[0, 1] for axis in axes])
+    likeness = np.array(
+        [np.corrcoef(np.searchsorted(np.sort(axis), axis), range(len(axis)))[0, 1] for axis in axes]
+    )
     if not len(axes) or likeness.max() < _TIME_LIKE:
         return None
     layers = np.unique(axes[likeness.argmax()], return_inverse=True)[1]
