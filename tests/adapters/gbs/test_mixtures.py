@@ -110,11 +110,13 @@ def test_auto_keeps_the_orders_of_p65_5_that_the_cavity_filter_loses():
     bits = Sampler(source).sample(40_000, seed=1).bits
     for order in (2, 3, 4):
         assert full_slope(table, bits, order).value == pytest.approx(1, abs=0.03)
-    control = Sampler(table, "cavity", 2).sample(10_000, seed=1).bits
+    with pytest.warns(cumsample.AccuracyWarning, match="triple slope"):
+        control = Sampler(table, "cavity", 2).sample(10_000, seed=1).bits
     assert abs(full_slope(table, control, 3).value) < 0.1
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The shots of .* differ from the source")
 def test_order_3_corrects_states_with_few_photons():
     source = GaussianSource.random(24, 8, squeezing=0.7)
     # Order 3 gives 1.02, so its error must be well under 0.01.

@@ -24,7 +24,7 @@ _TILE_COLUMNS = 96
 _RUN = 48
 # The fraction of the gains' norm that may be dropped. The gains only correct the hidden variable,
 # and what is dropped is orthogonal to what is kept, so cumulants move by less than its square.
-_GAIN_TOLERANCE = 0.04
+_GAIN_TOLERANCE = 0.03
 
 
 @attrs.frozen(eq=False)

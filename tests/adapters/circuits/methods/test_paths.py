@@ -162,9 +162,8 @@ def test_equal_couplings_between_all_qubits_are_beyond_it_and_warned_of():
     )
     with pytest.warns(cumsample.AccuracyWarning) as caught:
         cumsample.Sampler(source, "paths", 2, threads=1).sample(16, seed=1)
-    messages = [str(warning.message) for warning in caught]
-    assert any("energy in one layer" in message for message in messages)
-    assert all("at order 2" in message for message in messages)
+    (message,) = (str(warning.message) for warning in caught)
+    assert "energy in one layer" in message and "paths with radius 2" in message
 
 
 def test_ibm_at_depth_five_has_the_published_energy():
