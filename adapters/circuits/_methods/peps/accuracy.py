@@ -226,7 +226,9 @@ def converged(design: Design, max_bond: int) -> Outcome:
         if (coarser := evolution.coarser) is not None:
             change = pilot.error(pilot.log_best, pilot.log_p(coarser))
             local = float(abs(moments - coarser.local_moments()).max(initial=0))
-        is_moving = change.shift - 2 * change.noise > MAX_SHIFT or local > MAX_LOCAL_SHIFT
+        # Noise excuses a change of up to twice the tolerance, and no more unless it is all noise.
+        limit = min(MAX_SHIFT + 2 * change.noise, max(2 * MAX_SHIFT, 2 * change.noise))
+        is_moving = change.shift > limit or local > MAX_LOCAL_SHIFT
         if not is_moving or bond == max_bond:
             break
         evolution = design.evolved(max_bond, 2 * bond)
