@@ -141,6 +141,8 @@ def _with_enumerated_slopes(
     can_enumerate = model.n_bits <= MAX_ENUMERATED_BITS and method_named(model.method).scores(model)
     if not can_enumerate or truth.is_estimated:
         return figures
+    if 2**model.n_bits * seconds_per_shot(model) > 4 * PILOT_SECONDS:
+        return figures
     true = {PAIR_SLOPE: truth.pairs, TRIPLE_SLOPE: truth.triples}
 
     def is_undecided(one: Figure) -> bool:

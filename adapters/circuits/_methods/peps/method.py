@@ -100,8 +100,8 @@ class Peps(Method):
         else:
             network = PepsModel.packed(*draft.network)
             payload = PepsModel(*reading, work / RATE, *network, *draft.ranks[1:])
-        details = {"max_bond": bond, "drawn_bond": draft.state.max_bond}
-        details_of_ranks = {"ranks": list(draft.ranks), "n_rows": len(design.rows)}
+        details: dict[str, object] = {"max_bond": bond, "drawn_bond": draft.state.max_bond}
+        details |= {"ranks": list(draft.ranks), "n_rows": len(design.rows), **measured}
         order = bond.bit_length() - 1 if order == _BUDGETED else order
         return Model(
             self.name,
@@ -109,7 +109,7 @@ class Peps(Method):
             payload,
             source.fingerprint(),
             caveats=caveats,
-            details=details | details_of_ranks | measured,
+            details=details,
         )
 
     def example(self) -> CircuitSource:
