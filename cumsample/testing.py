@@ -178,6 +178,7 @@ _SCORED = [case for case in CASES if case[0] in _GENERAL and METHODS[case[0]].ha
 _HIGHEST = list(dict(CASES).items())
 
 
+@_may_clip
 class BackendSuite:
     """Needs a fixture `backend`: a name or a `Backend`. Methods that it lacks are skipped."""
 
@@ -210,7 +211,6 @@ class BackendSuite:
         distribution = np.exp(sampler.log_prob(all_patterns(7)))
         assert_frequencies_match(sampler.sample(self.n_shots, seed=1).bits, distribution)
 
-    @_may_clip
     @pytest.mark.parametrize(("n_bits", "coupling"), [(1, 0.1), (2, 0.1), (13, 0.05), (8, 0.3)])
     @pytest.mark.parametrize(("method", "order"), CASES)
     def test_shots_are_the_references(
@@ -252,7 +252,6 @@ class BackendSuite:
         assert distribution[weights > 0].sum() == pytest.approx(1, abs=1e-5)
         assert distribution[weights == 0].sum() < 1e-6
 
-    @_may_clip
     @pytest.mark.parametrize("scale", [1, 1e30])
     @pytest.mark.parametrize("order", [2, 3, 4])
     def test_cavity_survives_any_table(self, backend: str, order: int, scale: float) -> None:

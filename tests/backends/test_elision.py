@@ -103,7 +103,7 @@ def test_tables_of_any_type_and_on_disk_share_one_compiled_kernel(method, order,
     expected = sampler(doubles, method, order).sample(200, seed=1).bits
     for table in (singles, *loaded):
         assert np.array_equal(sampler(table, method, order).sample(200, seed=1).bits, expected)
-    module = sys.modules[f"cumsample.backends.numba.{method.replace('-', '_')}"]
+    module = sys.modules[f"cumsample.backends.numba._{method.replace('-', '_')}"]
     assert len(module._walk.signatures) == 1
     assert singles.arrays[-1].flags.writeable, "the caller's own arrays are left alone"
 
