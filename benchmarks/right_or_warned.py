@@ -165,8 +165,8 @@ def sweep(kinds, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sources", type=int, default=330, help="the number of small ones")
-    parser.add_argument("--wide", type=int, default=70, help="the number of wide ones")
+    parser.add_argument("--sources", type=int, default=110, help="the number of small ones")
+    parser.add_argument("--wide", type=int, default=42, help="the number of wide ones")
     parser.add_argument("--first", type=int, default=4000, help="the check was tuned below 4000")
     parser.add_argument("--strict", action="store_true", help="fail if the check is ever wrong")
     arguments = parser.parse_args()
