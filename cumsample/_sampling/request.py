@@ -68,7 +68,13 @@ def method_and_order(
     elif method == "auto" and not isinstance(source, Model):
         suited = [name for name in owners if not obstacle(checked_source(source), METHODS[name])]
         offers = candidates(domain_of(source), None, suited) if len(suited) > 1 else []
-        method = offers[0].method if offers else (suited or owners)[0]
+        # A method whose own candidate needs a higher setting might refuse the one that was given.
+        setting_fits = [
+            offer.method
+            for offer in offers
+            if known[offer.method].value(offer.order) <= whole_number(value, keyword)
+        ]
+        method = setting_fits[0] if setting_fits else (suited or owners)[-1]
     if method not in owners:
         own = known[method].keyword if method in known else "order"
         raise InputError(

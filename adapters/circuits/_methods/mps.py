@@ -189,10 +189,10 @@ class MatrixProductState(Method):
         require_extra("qiskit_aer", "circuits")
         chain = circuit.correlators.chain or evolved(circuit.form, max(order, DEFAULT_ORDER))
         if chain is None or chain.bonds.max() > 1 << order:
-            higher = f", or an order up to {MAX_ORDER}" * (order < MAX_ORDER)
+            higher = f", or a max_bond up to {1 << MAX_ORDER}" * (order < MAX_ORDER)
             raise LimitError(
-                f"This circuit is too entangled, or too long, for mps at order {order}, whose "
-                f"bonds hold {1 << order} states. Use auto{higher}."
+                f"This circuit is too entangled, or too long, for mps with a max_bond of "
+                f"{1 << order}. Use auto{higher}."
             )
         return MpsModel.of(chain, circuit.readout)
 

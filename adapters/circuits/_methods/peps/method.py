@@ -114,8 +114,8 @@ class Peps(Method):
 
     def example(self) -> CircuitSource:
         ladder = [(0, 1), (1, 2), (3, 4), (4, 5), (0, 3), (1, 4), (2, 5)]
-        terms = {**dict.fromkeys(ladder, 1.0), 1: 0.8, 3: -0.5}
-        return CircuitSource(qaoa_circuit(terms, [0.3, 0.5], [-0.5, -0.3]))
+        terms: list[tuple[object, float]] = [*((pair, 1.0) for pair in ladder), (1, 0.8), (3, -0.5)]
+        return CircuitSource(qaoa_circuit(dict(terms), [0.3, 0.5], [-0.5, -0.3]))
 
 
 def is_likeliest(source: CircuitSource) -> bool:

@@ -58,6 +58,6 @@ def test_a_hardware_efficient_ansatz_agrees_with_its_light_cones():
 
 def test_an_entangled_circuit_is_refused_and_never_truncated():
     source = CircuitSource(qaoa_circuit(complete(10, 1), 0.4, 0.3))
-    with pytest.raises(LimitError, match="auto, or an order up to 8"):
+    with pytest.raises(LimitError, match="auto, or a max_bond up to 256"):
         Sampler(source, "mps", 3)
     assert Sampler(source, "mps", 5).model.payload.bonds.max() == 32

@@ -10,7 +10,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, amplitude_damping_error, depolarizing_error
 
 from cumsample import AccuracyWarning, InputError, LimitError, Model, Sampler
-from cumsample.adapters.circuits import CircuitSource, CumulantEstimator
+from cumsample.adapters.circuits import CircuitSource, CumulantEstimator, qaoa_circuit
 from cumsample.adapters.circuits._analysis.parities import suggested_parities
 from cumsample.adapters.circuits._methods.peps.estimates import estimates_of
 from cumsample.adapters.circuits._methods.peps.rows import edge, find_rows, width
@@ -261,3 +261,9 @@ def test_the_check_sees_a_lost_wide_parity():
         sampler.sample(10, seed=1)
     assert any("odd parity of bits" in one.name for one in sampler.check().misses)
     assert Sampler(source, "peps").check().passed
+
+
+def test_a_bond_dimension_alone_takes_the_method_that_can_run_at_it():
+    source = CircuitSource(qaoa_circuit(nx.cycle_graph(30), [0.3, 0.5], [-0.4, -0.2]))
+    assert Sampler(source, max_bond=8).method == "peps"
+    assert Sampler(source, max_bond=64).method == "mps"
