@@ -23,7 +23,6 @@ myst_heading_anchors = 3
 default_role = "code"
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 autodoc_typehints = "none"
-autodoc_mock_imports = ["pytest"]
 # Types hold shapes, whose names must not become links.
 napoleon_use_param = napoleon_use_rtype = False
 
