@@ -19,6 +19,7 @@ from cumsample.toolkit import (
     Indices,
     Offer,
     Part,
+    tolerances,
     using_threads,
 )
 
@@ -36,7 +37,6 @@ from ._source import GaussianSource
 from ._state.gaussian import GaussianState
 from ._state.structure import has_even_total, independent_parts
 
-_PROBABILITY_TOLERANCE, _IMPOSSIBLE_TOLERANCE = 0.01, 0.001
 # Each part that cannot be listed costs a trial, so past this many they share one.
 _MOST_TRIED_PARTS = 8
 # The side of the matrix that `FewClicks` inverts: always, and where shots of no click are likely.
@@ -151,14 +151,14 @@ class GbsDomain(Domain):
                 (0, "no click", few.no_click),
                 (1, "one click", few.one_click),
             )
-            if max(probability, np.mean(clicks == count)) > _PROBABILITY_TOLERANCE / 10
+            if max(probability, np.mean(clicks == count)) > tolerances.RATE / 10
         ]
         if few.forbids:
             shots = outcomes[:_MOST_SHOTS_SCANNED]
             fraction = few.impossible(shots, has_counts=self.source.state.resolving).mean()
             name = "fraction of impossible shots, with an unpaired photon,"
             figures.append(
-                Figure(name, fraction, 0, np.sqrt(fraction / len(shots)), _IMPOSSIBLE_TOLERANCE, 1)
+                Figure(name, fraction, 0, np.sqrt(fraction / len(shots)), tolerances.IMPOSSIBLE, 1)
             )
         return figures
 
@@ -199,6 +199,4 @@ def _has_quick_spectrum(state: GaussianState) -> bool:
 def _probability(name: str, happened: Array, probability: float) -> Figure:
     found = happened.mean()
     variance = max(probability * (1 - probability), found * (1 - found))
-    return Figure(
-        name, found, probability, np.sqrt(variance / len(happened)), _PROBABILITY_TOLERANCE
-    )
+    return Figure(name, found, probability, np.sqrt(variance / len(happened)), tolerances.RATE)

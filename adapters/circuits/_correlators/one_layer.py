@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cumsample.toolkit import Array, Floats, Indices, members
+from cumsample.toolkit import Array, Floats, Indices, all_patterns, members
 
 from .._parsing.gates import IDENTITY, MATRICES, TOLERANCE, Z
 from .._parsing.pathsum import PathSum
@@ -214,7 +214,7 @@ def _quadratic_marginal(cone: PathSum) -> Floats:
     for other in range(count, cone.n_qubits):
         phases = product_state(list(np.exp(-2j * np.outer(couplings[other, :count], [-1, 0, 1]))))
         factors *= _mean_phase(phases, np.abs(cone.chains[other][0][:, 0]) ** 2 @ [1, -1])
-    bits = np.arange(1 << count)[:, None] >> np.arange(count) & 1
+    bits = all_patterns(count).astype(np.int64)
     spins = 1 - 2 * bits
     angles = ((spins @ couplings[:count, :count]) * spins).sum(axis=1) / 2
     state = product_state([chain[0][:, 0] for chain in cone.chains[:count]]) * np.exp(-1j * angles)

@@ -1,4 +1,4 @@
-"""Compiled loops over complex vectors, one lane a shot. Entry k of an array is two vectors."""
+"""Compiled loops over complex vectors, one lane a shot."""
 
 from typing import NamedTuple
 
@@ -22,29 +22,15 @@ from cumsample.toolkit.jit import (
     where_less,
 )
 
+from ..complex_lanes import ENTRY, Complex, get, put
 from .model import FLOOR, PathsModel
 from .schedule import OPEN, SEND
 
-Complex = tuple[Vector, Vector]
 Matrix = tuple[Complex, Complex, Complex, Complex]
 #: Where a message starts, where its target's table of slots does, and its size less one.
 Message = tuple[int, int, int]
 
-ENTRY = 2 * LANES
 _TINY = 1e-37
-
-
-@inlined
-def get(array: Floats32, entry: int) -> Complex:
-    """One entry."""
-    return load(array, entry * ENTRY), load(array, entry * ENTRY + LANES)
-
-
-@inlined
-def put(array: Floats32, entry: int, value: Complex) -> None:
-    """Set one entry."""
-    store(array, entry * ENTRY, value[0])
-    store(array, entry * ENTRY + LANES, value[1])
 
 
 @inlined

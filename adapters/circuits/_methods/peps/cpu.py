@@ -27,13 +27,11 @@ from cumsample.toolkit.jit import (
     where_less,
 )
 
+from ..complex_lanes import ENTRY, Complex, get, put
 from .contraction import contract, parsed
 from .reference import DEPENDENT, ROUNDING, TINY, Walk, Walked
 from .sweep import Tensor
 
-Complex = tuple[Vector, Vector]
-
-_ENTRY = 2 * LANES
 _GATHER, _CONSTANT, _PRODUCT, _NORMALISE, _ORTHONORMAL, _DRAW = range(6)
 # A tile of a product has this many rows, and two columns.
 _TILE = 4
@@ -89,12 +87,12 @@ class Program:
             np.concatenate(self._constants).view(np.float32),
         )
         del self._steps, self._tables, self._constants
-        self._pool = ScratchPool(functools.partial(aligned_zeros, self.n_entries * _ENTRY))
+        self._pool = ScratchPool(functools.partial(aligned_zeros, self.n_entries * ENTRY))
 
     @property
     def n_bytes(self) -> int:
         """The memory of one thread."""
-        return 4 * _ENTRY * self.n_entries
+        return 4 * ENTRY * self.n_entries
 
     def run(self, uniforms: Floats32) -> Walked:
         """Take shots through the walk. A uniform of −1 or 1 forces the outcome 0 or 1."""
@@ -204,21 +202,10 @@ class Program:
 
 
 @inlined
-def _get(memory: Floats32, entry: int) -> Complex:
-    return load(memory, entry * _ENTRY), load(memory, entry * _ENTRY + LANES)
-
-
-@inlined
-def _put(memory: Floats32, entry: int, value: Complex) -> None:
-    store(memory, entry * _ENTRY, value[0])
-    store(memory, entry * _ENTRY + LANES, value[1])
-
-
-@inlined
 def _factor(memory: Floats32, constants: Floats32, entry: int, is_shared: bool) -> Complex:
     if is_shared:
         return load_one(constants, 2 * entry), load_one(constants, 2 * entry + 1)
-    return _get(memory, entry)
+    return get(memory, entry)
 
 
 @inlined
@@ -231,7 +218,7 @@ def _added(total: Complex, a: Complex, b: Complex) -> Complex:
 def _squared_norm(memory: Floats32, start: int, size: int) -> Vector:
     real = imaginary = splat(0.0)
     for entry in range(start, start + size):
-        value = _get(memory, entry)
+        value = get(memory, entry)
         real, imaginary = fma(value[0], value[0], real), fma(value[1], value[1], imaginary)
     return real + imaginary
 
@@ -239,8 +226,8 @@ def _squared_norm(memory: Floats32, start: int, size: int) -> Vector:
 @inlined
 def _scale(memory: Floats32, source: int, target: int, size: int, factor: Vector) -> None:
     for entry in range(size):
-        value = _get(memory, source + entry)
-        _put(memory, target + entry, (value[0] * factor, value[1] * factor))
+        value = get(memory, source + entry)
+        put(memory, target + entry, (value[0] * factor, value[1] * factor))
 
 
 @inlined
@@ -256,43 +243,43 @@ def _product(
         # The copy keeps strides of a power of two from crowding a few sets of the cache.
         for k in range(depth):
             for r in range(_TILE):
-                value = _get(memory, first + tables[rows + row + r] + tables[along + k])
-                _put(memory, panel + _TILE * k + r, value)
+                value = get(memory, first + tables[rows + row + r] + tables[along + k])
+                put(memory, panel + _TILE * k + r, value)
         for column in range(0, n_columns, 2):
             beside = min(column + 1, n_columns - 1)
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zero
             for k in range(depth):
                 a = _factor(memory, constants, second + column * depth + k, is_shared)
                 b = _factor(memory, constants, second + beside * depth + k, is_shared)
-                x = _get(memory, panel + _TILE * k)
+                x = get(memory, panel + _TILE * k)
                 a0, b0 = _added(a0, x, a), _added(b0, x, b)
-                x = _get(memory, panel + _TILE * k + 1)
+                x = get(memory, panel + _TILE * k + 1)
                 a1, b1 = _added(a1, x, a), _added(b1, x, b)
-                x = _get(memory, panel + _TILE * k + 2)
+                x = get(memory, panel + _TILE * k + 2)
                 a2, b2 = _added(a2, x, a), _added(b2, x, b)
-                x = _get(memory, panel + _TILE * k + 3)
+                x = get(memory, panel + _TILE * k + 3)
                 a3, b3 = _added(a3, x, a), _added(b3, x, b)
             one, other = out + tables[out_columns + column], out + tables[out_columns + beside]
-            _put(memory, one + tables[out_rows + row], a0)
-            _put(memory, other + tables[out_rows + row], b0)
-            _put(memory, one + tables[out_rows + row + 1], a1)
-            _put(memory, other + tables[out_rows + row + 1], b1)
-            _put(memory, one + tables[out_rows + row + 2], a2)
-            _put(memory, other + tables[out_rows + row + 2], b2)
-            _put(memory, one + tables[out_rows + row + 3], a3)
-            _put(memory, other + tables[out_rows + row + 3], b3)
+            put(memory, one + tables[out_rows + row], a0)
+            put(memory, other + tables[out_rows + row], b0)
+            put(memory, one + tables[out_rows + row + 1], a1)
+            put(memory, other + tables[out_rows + row + 1], b1)
+            put(memory, one + tables[out_rows + row + 2], a2)
+            put(memory, other + tables[out_rows + row + 2], b2)
+            put(memory, one + tables[out_rows + row + 3], a3)
+            put(memory, other + tables[out_rows + row + 3], b3)
     for row in range(n_tiled, n_rows):
         start = first + tables[rows + row]
         for column in range(n_columns):
             # Four sums, so that no operation waits for the one before.
             rr = ii = ri = ir = zero[0]
             for k in range(depth):
-                x = _get(memory, start + tables[along + k])
+                x = get(memory, start + tables[along + k])
                 a = _factor(memory, constants, second + column * depth + k, is_shared)
                 rr, ii = fma(x[0], a[0], rr), fma(x[1], a[1], ii)
                 ri, ir = fma(x[0], a[1], ri), fma(x[1], a[0], ir)
             target = out + tables[out_rows + row] + tables[out_columns + column]
-            _put(memory, target, (rr - ii, ri + ir))
+            put(memory, target, (rr - ii, ri + ir))
 
 
 @compiled_bare
@@ -303,11 +290,11 @@ def _orthonormal(memory: Floats32, start: int, n_rows: int, size: int) -> None:
         for turn in range(2 * number):
             earlier, overlap = start + turn % number * size, (splat(0.0), splat(0.0))
             for k in range(size):
-                real, imaginary = _get(memory, earlier + k)
-                overlap = _added(overlap, (0.0 - real, imaginary), _get(memory, row + k))
+                real, imaginary = get(memory, earlier + k)
+                overlap = _added(overlap, (0.0 - real, imaginary), get(memory, row + k))
             for k in range(size):
-                value = _added(_get(memory, row + k), _get(memory, earlier + k), overlap)
-                _put(memory, row + k, value)
+                value = _added(get(memory, row + k), get(memory, earlier + k), overlap)
+                put(memory, row + k, value)
         after = _squared_norm(memory, row, size)
         factor = where_less(DEPENDENT * before + TINY, after, 1.0 / sqrt(after), 0.0)
         _scale(memory, row, row, size, factor)
@@ -315,18 +302,18 @@ def _orthonormal(memory: Floats32, start: int, n_rows: int, size: int) -> None:
 
 @compiled_bare
 def _draw(step: Array, memory: Floats32, uniforms: Floats32, tally: Floats, clipped: Flags) -> None:
-    weights, out, place = step[1] * _ENTRY, step[2], step[3] * LANES
+    weights, out, place = step[1] * ENTRY, step[2], step[3] * LANES
     for lane in range(LANES):
         zero = np.float64(memory[weights + lane])
-        found = zero / (zero + memory[weights + _ENTRY + lane])
+        found = zero / (zero + memory[weights + ENTRY + lane])
         clipped[lane] |= not abs(found - 0.5) < 0.501
         chance = (found if found < 1 - ROUNDING else 1.0) if found > ROUNDING else 0.0
         is_one = uniforms[place + lane] >= chance
         uniforms[place + lane] = is_one
         tally[lane] += np.log(1 - chance if is_one else chance)
     outcome = load(uniforms, place)
-    _put(memory, out, (1.0 - outcome, splat(0.0)))
-    _put(memory, out + 1, (outcome, splat(0.0)))
+    put(memory, out, (1.0 - outcome, splat(0.0)))
+    put(memory, out + 1, (outcome, splat(0.0)))
 
 
 @compiled_bare
@@ -351,11 +338,11 @@ def _run(
             elif kind == _GATHER:
                 sign = splat(step[5])
                 for entry in range(size):
-                    real, imaginary = _get(memory, source + tables[step[4] + entry])
-                    _put(memory, target + entry, (real, imaginary * sign))
+                    real, imaginary = get(memory, source + tables[step[4] + entry])
+                    put(memory, target + entry, (real, imaginary * sign))
             elif kind == _CONSTANT:
                 for entry in range(size):
-                    _put(memory, target + entry, _factor(memory, constants, source + entry, True))
+                    put(memory, target + entry, _factor(memory, constants, source + entry, True))
             elif kind == _NORMALISE:
                 squared = _squared_norm(memory, source, size) + TINY
                 _scale(memory, source, target, size, 1.0 / sqrt(squared))
